@@ -1,0 +1,25 @@
+"""The error that every kind of bad input raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+_MOST_CHOICES_SHOWN = 24
+
+
+class InputError(ValueError):
+    """Something that the user gave cannot be used. The message names the place and the cause."""
+
+
+def unknown(kind: str, given: object, choices: Iterable[object], where: str = "") -> InputError:
+    """Build the error for a name that is not among `choices`, with near matches."""
+    names = [str(choice) for choice in choices]
+    by_lower = {name.lower(): name for name in names}
+    near = [by_lower[match] for match in get_close_matches(str(given).lower(), by_lower, n=4)]
+    message = f"{where}: " if where else ""
+    message += f"unknown {kind} {given!r}."
+    if near:
+        message += f" Did you mean {' or '.join(map(repr, near))}?"
+    listed = ", ".join(names[:_MOST_CHOICES_SHOWN]) or "none"
+    if len(names) > _MOST_CHOICES_SHOWN:
+        listed += f", ... ({len(names)} in all)"
+    return InputError(f"{message} Valid choices: {listed}.")

@@ -1,0 +1,63 @@
+"""How the simulator's kernels are compiled, cached and spread over threads."""
+
+from collections.abc import Callable, Iterable
+from types import FunctionType
+from typing import TYPE_CHECKING, Generic, ParamSpec, TypeVar, cast
+
+import numba
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+if TYPE_CHECKING:
+
+    def prange(stop: int) -> Iterable[int]: ...
+
+else:
+    prange = numba.prange
+
+
+def _compile(function: Callable[P, R], **options: object) -> Callable[P, R]:
+    # Only fused multiply-add is allowed: full fast-math would drop the NaN checks.
+    jit = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"}, **options)
+    dispatcher = jit(function)
+    try:
+        dispatcher.enable_caching()
+    except RuntimeError:
+        # Numba found no writable folder, neither beside the source nor in the user's cache.
+        return cast(Callable[P, R], dispatcher)
+    return cast(Callable[P, R], dispatcher)
+
+
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a function on first use, and cache the machine code on disk."""
+    return _compile(function)
+
+
+def inline(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a small function that kernels call in their inner loops."""
+    return _compile(function, forceinline=True)
+
+
+class Threaded(Generic[P, R]):
+    """A kernel whose outer loop is a `prange`: call it as `kernel.on(threads)(...)`.
+
+    The serial form is compiled apart, so that one thread never starts Numba's thread pool,
+    which does not survive a fork.
+    """
+
+    def __init__(self, function: Callable[P, R]) -> None:
+        twin = FunctionType(function.__code__, function.__globals__, function.__name__)
+        twin.__qualname__ = f"{function.__qualname__}_threaded"  # the name keys the disk cache
+        self._serial = _compile(function)
+        self._parallel = _compile(cast(Callable[P, R], twin), parallel=True)
+
+    def on(self, threads: int) -> Callable[P, R]:
+        """The form for this many threads. Set the pool's size with `use_threads`."""
+        return self._serial if threads == 1 else self._parallel
+
+
+def use_threads(threads: int) -> None:
+    """Size the calling thread's pool, up to the number of cores."""
+    if threads > 1:
+        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
