@@ -1,0 +1,48 @@
+"""The simulator without Gymnasium: base classes, commands and the multi-rate loop."""
+
+from g2g_env.sim.clock import Clock
+from g2g_env.sim.commands import (
+    Command,
+    ScaleReplicas,
+    SetBatchSize,
+    SetStoragePower,
+    SetTaps,
+    ShiftReplicas,
+)
+from g2g_env.sim.components import Device, DeviceState, GridBackend, GridState
+from g2g_env.sim.controller import BatchController, Controller, Plant, World
+from g2g_env.sim.datacenter import DatacenterBackend, DatacenterState
+from g2g_env.sim.layout import Deployment, Port, Site
+from g2g_env.sim.log import Log
+from g2g_env.sim.loop import Simulation
+from g2g_env.sim.scenario import Episode, Scenario, TrainingJob
+from g2g_env.sim.series import Series
+
+__all__ = [
+    "BatchController",
+    "Clock",
+    "Command",
+    "Controller",
+    "DatacenterBackend",
+    "DatacenterState",
+    "Deployment",
+    "Device",
+    "DeviceState",
+    "Episode",
+    "GridBackend",
+    "GridState",
+    "Log",
+    "Plant",
+    "Port",
+    "ScaleReplicas",
+    "Scenario",
+    "Series",
+    "SetBatchSize",
+    "SetStoragePower",
+    "SetTaps",
+    "ShiftReplicas",
+    "Simulation",
+    "Site",
+    "TrainingJob",
+    "World",
+]

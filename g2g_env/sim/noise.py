@@ -1,0 +1,54 @@
+"""Random numbers as a pure function of a key, so that a world's noise depends on nothing but its seed."""
+
+from math import log, sqrt
+from statistics import NormalDist
+
+import numpy as np
+
+from g2g_env.sim.jit import inline, kernel
+
+_CELL_BITS = 12
+_CELLS = 1 << _CELL_BITS
+# The normal quantile at each edge between cells. The two outer cells are sampled exactly instead.
+_EDGES = np.array(
+    [NormalDist().inv_cdf(min(max(edge, 1), _CELLS - 1) / _CELLS) for edge in range(_CELLS + 1)]
+)
+_TAIL_START = float(_EDGES[-1])
+
+
+@inline
+def mix(key: np.uint64, counter: int) -> np.uint64:
+    """A new key from a key and a counter: the SplitMix64 generator (Steele, Lea and Flood, 2014)."""
+    bits = np.uint64(key) + (np.uint64(counter) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@inline
+def uniform(key: np.uint64) -> float:
+    """The number in (0, 1) that a key stands for."""
+    return (float(np.int64(key >> np.uint64(12))) + 0.5) / 2.0**52
+
+
+@kernel
+def _normal_tail(key: np.uint64) -> float:
+    """Marsaglia's rejection method for a normal draw beyond the table."""
+    while True:
+        key = mix(key, 0)
+        draw = sqrt(_TAIL_START**2 - 2 * log(uniform(key)))
+        if uniform(mix(key, 1)) * draw < _TAIL_START:
+            return draw
+
+
+@inline
+def normal(key: np.uint64) -> float:
+    """The standard normal draw that a key stands for, read from a table: far cheaper than logarithms."""
+    position = uniform(key) * _CELLS
+    cell = int(position)
+    if cell == 0:
+        return -_normal_tail(key)
+    if cell == _CELLS - 1:
+        return _normal_tail(key)
+    draw: float = _EDGES[cell] + (position - cell) * (_EDGES[cell + 1] - _EDGES[cell])
+    return draw

@@ -1,0 +1,90 @@
+"""What happens to a world, whatever its controllers do."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from math import isfinite
+from typing import Any, NamedTuple, TypeVar
+
+from numpy.typing import ArrayLike
+
+from g2g_env.errors import InputError
+from g2g_env.sim.series import Series
+
+T = TypeVar("T")
+
+DEFAULT_BATCH = 128
+LONGEST_DURATION_S = 31 * 86_400
+
+
+@dataclass(frozen=True)
+class TrainingJob:
+    """An uncontrolled training job. `shape`, a share of the peak over the job's own time, repeats."""
+
+    site: str
+    start_s: float
+    end_s: float
+    gpus: int
+    peak_w_per_gpu: float = 400.0
+    shape: Series | None = None
+
+    def __post_init__(self) -> None:
+        if not (isfinite(self.end_s) and 0 <= self.start_s < self.end_s):
+            raise InputError(f"training needs 0 <= start_s < end_s; got {self.start_s:g} and {self.end_s:g}.")
+        if not (self.gpus >= 0 and self.peak_w_per_gpu >= 0 and isfinite(self.peak_kw)):
+            raise InputError("training needs gpus and peak_w_per_gpu that are finite and not negative.")
+
+    @property
+    def peak_kw(self) -> float:
+        return self.gpus * self.peak_w_per_gpu / 1000
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """An episode's replica counts, training jobs, PV and loads. Treat it as immutable.
+
+    `replicas` maps site, then model, to a series, and `pv_kw` and `load_kw` map a bus to one. A series
+    is a number, `[time_s, value]` points or a `Series`. Replicas left out stay at the system's count;
+    PV and loads left out are zero. `initial_batch` is one size for all, or maps site, then model, to a
+    size. Left out, it is the largest rung up to 128.
+    """
+
+    duration_s: int = 3600
+    replicas: Mapping[str, Mapping[str, Series | ArrayLike]] = field(default_factory=dict)
+    initial_batch: int | Mapping[str, Mapping[str, int]] | None = None
+    training: Sequence[TrainingJob] = ()
+    pv_kw: Mapping[str, Series | ArrayLike] = field(default_factory=dict)
+    load_kw: Mapping[str, Series | ArrayLike] = field(default_factory=dict)
+    name: str = "scenario"
+    violation_window_s: tuple[int, int] | None = None
+    """When `none` first and last violates, if that is known."""
+    _prepared: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.duration_s <= LONGEST_DURATION_S or self.duration_s % 1:
+            raise InputError(
+                f"{self.name}: duration_s must be a whole number of seconds from 1 to "
+                f"{LONGEST_DURATION_S} (31 days); got {self.duration_s}."
+            )
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Scenario":
+        return self
+
+    def prepared(self, key: Hashable, prepare: Callable[["Scenario"], T]) -> T:
+        """What `prepare` makes of this scenario, computed once for each `key`, so that resets are cheap."""
+        if key not in self._prepared:
+            self._prepared[key] = prepare(self)
+        result: T = self._prepared[key]
+        return result
+
+
+class Episode(NamedTuple):
+    """One run of a scenario from `start_s` to `end_s`. The seed, below 2**63, decides all noise."""
+
+    scenario: Scenario
+    seed: int
+    start_s: int
+    end_s: int
+
+    @classmethod
+    def whole(cls, scenario: Scenario, seed: int = 0) -> "Episode":
+        return cls(scenario, seed, 0, int(scenario.duration_s))
