@@ -1,0 +1,85 @@
+"""Read text as people save it, and write files whole or not at all."""
+
+import codecs
+import os
+import uuid
+from pathlib import Path
+
+from g2g_env.errors import InputError
+
+MAX_BYTES = 64 * 2**20
+
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: str | Path, *, max_bytes: int = MAX_BYTES) -> bytes:
+    """Return a file's content, refusing a missing, unreadable or oversize one by name."""
+    if Path(path).is_dir():
+        raise InputError(f"{path}: is a folder, where a file is needed.")
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(max_bytes + 1)
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read ({error}).") from None
+    if len(data) > max_bytes:
+        raise InputError(f"{path}: is larger than the limit of {max_bytes / 2**20:.3g} MB.")
+    return data
+
+
+def read_text(path: str | Path, *, max_bytes: int = MAX_BYTES, encoding: str | None = None) -> str:
+    """Return a file's text with Unix newlines. Without `encoding`: UTF-8, -16 or -32, else cp1252."""
+    data = read_bytes(path, max_bytes=max_bytes)
+    if data.startswith(b"PK\x03\x04"):
+        raise InputError(f"{path}: is a workbook or an archive, not text. Save or unpack it as plain text.")
+    try:
+        text = data.decode(encoding) if encoding else _decode(data)
+    except (UnicodeError, LookupError) as error:
+        raise InputError(f"{path}: cannot be decoded as text ({error}). Save it as UTF-8.") from None
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError(f"{path}: is a binary file, not text.")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def write_atomic(path: str | Path, data: str | bytes) -> None:
+    """Write `data` (text as UTF-8) so that readers find the old file or the new one, never a part."""
+    target = Path(path)
+    scratch = target.parent / f".{uuid.uuid4().hex}.part"
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with scratch.open("wb") as file:
+                file.write(data.encode() if isinstance(data, str) else data)
+                file.flush()
+                os.fsync(file.fileno())
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}).") from None
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    # UTF-16 without a mark shows in the zero half of each Latin letter.
+    even, odd = data[:512:2], data[1:512:2]
+    for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 2 and 0 not in letters:
+            return data.decode(encoding)
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    return data.decode("latin-1")
