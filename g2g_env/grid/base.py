@@ -1,0 +1,107 @@
+"""What the two backends of an OpenDSS feeder have in common."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from g2g_env.errors import InputError, unknown
+from g2g_env.grid.engine import Complexes
+from g2g_env.grid.feeder import Feeder
+from g2g_env.grid.ports import connect
+from g2g_env.sim.arrays import Floats, Ints
+from g2g_env.sim.clock import Period
+from g2g_env.sim.commands import HIGHEST_TAP, Command, SetTaps, merged
+from g2g_env.sim.components import GridBackend, GridState
+from g2g_env.sim.layout import Port
+from g2g_env.sim.scenario import Episode
+
+
+@dataclass
+class FeederState(GridState):
+    phasors: Complexes
+    """(worlds, unknowns): the last solution, in the backend's own terms. The next solve starts from it."""
+
+
+class FeederGrid(GridBackend):
+    """A power flow of `feeder` with constant-power `ports`, which act as impedances outside `load_band_pu`."""
+
+    accepts = (SetTaps,)
+    state: FeederState
+    _base_phasors: Complexes
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        ports: Sequence[Port],
+        node_names: Sequence[str],
+        *,
+        period_s: Period = 1,
+        load_band_pu: tuple[float, float] = (0.95, 1.05),
+    ) -> None:
+        super().__init__(ports, [name.lower() for name in node_names], period_s=period_s)
+        if len(load_band_pu) != 2 or not 0 <= load_band_pu[0] < load_band_pu[1] < np.inf:
+            raise InputError(f"load_band_pu needs (low, high) with 0 <= low < high; got {load_band_pu!r}.")
+        self.feeder = feeder
+        self.load_band_pu = (float(load_band_pu[0]), float(load_band_pu[1]))
+        self.regulator_names = feeder.regulators
+        self._legs = connect(feeder, self.ports)
+        base_pu = dict(zip(feeder.node_names, feeder.base_voltages_pu, strict=True))
+        for name in self.node_names:
+            if name not in base_pu:
+                raise unknown("node", name, base_pu)
+        self._base_pu = np.array([base_pu[name] for name in self.node_names])
+        self._base_taps = np.array(feeder.taps, np.int64)
+
+    def allocate(self, worlds: int) -> None:
+        self.state = FeederState(
+            np.tile(self._base_pu, (worlds, 1)),
+            np.ones(worlds, np.bool_),
+            np.tile(self._base_taps, (worlds, 1)),
+            np.tile(self._base_phasors, (worlds, 1)),
+        )
+
+    def reset(self, worlds: Ints, episodes: Sequence[Episode] = ()) -> None:
+        state = self.state
+        state.voltages_pu[worlds] = self._base_pu
+        state.converged[worlds] = True
+        state.taps[worlds] = self._base_taps
+        state.phasors[worlds] = self._base_phasors
+
+    def apply(self, command: Command, worlds: Ints) -> None:
+        if not isinstance(command, SetTaps):
+            return super().apply(command, worlds)
+        if not self.regulator_names:
+            raise InputError(f"{self.feeder.path} has no regulator, so there is no tap to set.")
+        current = self.state.taps[worlds]
+        taps = merged(current, command.tap, command.regulator, self.regulator_names, "regulator", whole=True)
+        if (abs(taps) > HIGHEST_TAP).any():
+            raise InputError(f"A tap is a step from -{HIGHEST_TAP} to {HIGHEST_TAP}; got {command.tap!r}.")
+        self.state.taps[worlds] = taps
+
+    def solve(self, worlds: Ints, power_kw: Floats) -> None:
+        state = self.state
+        if power_kw.shape != (len(state.converged), len(self.ports)):
+            expected = (len(state.converged), len(self.ports))
+            raise InputError(f"power_kw needs the shape {expected}, (worlds, ports); got {power_kw.shape}.")
+        self._solve(state, np.asarray(worlds, np.int64), np.ascontiguousarray(power_kw, np.float64))
+
+    def probe(self, world: int, power_kw: Floats) -> Floats:
+        power_kw = np.ascontiguousarray(power_kw, np.float64)
+        if power_kw.ndim != 2 or power_kw.shape[1] != len(self.ports):
+            raise InputError(f"power_kw needs the shape (cases, {len(self.ports)}); got {power_kw.shape}.")
+        cases = len(power_kw)
+        copies = FeederState(
+            np.empty((cases, len(self.node_names))),
+            np.ones(cases, np.bool_),
+            np.tile(self.state.taps[world], (cases, 1)),
+            np.tile(self.state.phasors[world], (cases, 1)),
+        )
+        self._solve(copies, np.arange(cases), power_kw)
+        copies.voltages_pu[~copies.converged] = np.nan
+        return copies.voltages_pu
+
+    @abstractmethod
+    def _solve(self, state: FeederState, worlds: Ints, power_kw: Floats) -> None:
+        """Solve these rows of `state`. A row that fails changes in `converged` alone."""

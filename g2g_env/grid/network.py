@@ -1,0 +1,157 @@
+"""The electrical model of a solved OpenDSS circuit, as arrays in per unit of 1 MVA a phase."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from g2g_env.grid.branches import GROUND, Branch, generator_branches, load_branches
+from g2g_env.grid.engine import Complexes, Engine, primitive_admittance_s, source_currents_a, voltages_v
+from g2g_env.grid.regulators import Regulator
+from g2g_env.sim.arrays import Floats, Ints
+
+Matrix: TypeAlias = "sparse.csr_array[np.complex128]"
+
+BASE_VA = 1e6
+
+_GENERATORS = ("generator", "pvsystem", "storage")
+_NOT_MODELLED = ("indmach012", "upfc", "vccs", "vsconverter")
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Every node that a source reaches, neutrals included."""
+
+    nodes: tuple[str, ...]
+    base_v: Floats
+    voltages_pu: Complexes
+    source_pu: Complexes
+    """The sources' Norton currents."""
+    admittance_pu: Matrix
+    """Lines, transformers, capacitors and sources, without loads and generators."""
+    branches: tuple[Branch, ...]
+    tap_terms: tuple[tuple[Matrix, Matrix], ...]
+    """For each regulator, the parts of the admittance that go with 1 / ratio and 1 / ratio^2."""
+    not_modelled: tuple[str, ...]
+    """Elements that are in neither the admittance nor the branches."""
+
+    def incidence(self, branches: Sequence[Branch]) -> "sparse.csr_array[np.float64]":
+        """(branches, nodes): from node voltages to each branch's voltage over its rated voltage."""
+        nodes = np.array([branch.nodes for branch in branches], np.int64).reshape(-1, 2)
+        rated_v = np.array([branch.rated_v for branch in branches])
+        rows, ends = np.nonzero(nodes != GROUND)
+        columns = nodes[rows, ends]
+        weights = (1 - 2 * ends) * self.base_v[columns] / rated_v[rows]
+        return sparse.csr_array((weights, (rows, columns)), shape=(len(branches), len(self.nodes)))
+
+    def stamp(self, branches: Sequence[Branch]) -> Matrix:
+        """The admittance matrix of these branches at their nominal impedance."""
+        incidence = self.incidence(branches)
+        nominal = np.array([branch.law.nominal for branch in branches], np.complex128)
+        return sparse.csr_array(incidence.T @ incidence.multiply(nominal[:, None]), dtype=np.complex128)
+
+
+def read_network(engine: Engine, regulators: Sequence[Regulator]) -> Network:
+    """Take the model from a converged circuit. The circuit is not fit for use afterwards."""
+    names = [name.lower() for name in engine.Circuit.YNodeOrder()]
+    volts, currents_a = voltages_v(engine).copy(), source_currents_a(engine)
+    branches, not_modelled = _read_branches(engine, volts)
+    admittance_s = _passive_admittance_s(engine, len(names))
+    tap_terms_s = [_tap_terms_s(engine, regulator, len(names)) for regulator in regulators]
+
+    live = _reached(admittance_s, currents_a, volts)
+    position = np.full(len(names) + 1, GROUND)  # the extra entry maps the ground to itself
+    position[live] = np.arange(len(live))
+    base_v = _bases_v(engine, [names[node] for node in live])
+    scale = sparse.csr_array((base_v / BASE_VA**0.5, (position[live], live)), shape=(len(live), len(names)))
+
+    def per_unit(matrix_s: Matrix) -> Matrix:
+        return sparse.csr_array(scale @ matrix_s @ scale.T, dtype=np.complex128)
+
+    moved = (replace(b, nodes=(int(position[b.nodes[0]]), int(position[b.nodes[1]]))) for b in branches)
+    return Network(
+        nodes=tuple(names[node] for node in live),
+        base_v=base_v,
+        voltages_pu=volts[live] / base_v,
+        source_pu=currents_a[live] * base_v / BASE_VA,
+        admittance_pu=per_unit(admittance_s),
+        branches=tuple(branch for branch in moved if branch.nodes[0] not in (GROUND, branch.nodes[1])),
+        tap_terms=tuple((per_unit(first), per_unit(second)) for first, second in tap_terms_s),
+        not_modelled=tuple(not_modelled),
+    )
+
+
+def _enabled(engine: Engine, kinds: Sequence[str]) -> list[str]:
+    names = []
+    for name in engine.Circuit.AllElementNames():
+        if name.partition(".")[0].lower() in kinds:
+            engine.Circuit.SetActiveElement(name)
+            if engine.CktElement.Enabled():
+                names.append(name)
+    return names
+
+
+def _read_branches(engine: Engine, volts: Complexes) -> tuple[list[Branch], list[str]]:
+    branches, not_modelled = list(load_branches(engine)), _enabled(engine, _NOT_MODELLED)
+    for name in _enabled(engine, _GENERATORS):
+        engine.Circuit.SetActiveElement(name)
+        found = generator_branches(engine, volts)
+        if found is None:
+            not_modelled.append(f"{name} (only models 1 and 2, without Balanced or LimitCurrent)")
+        branches += found or []
+    return branches, not_modelled
+
+
+def _entries(engine: Engine, values: Complexes) -> tuple[Complexes, Ints, Ints]:
+    """A matrix over the active element's conductors as (values, rows, columns) over the circuit's nodes."""
+    nodes = np.asarray(engine.CktElement.NodeRef(), np.int64) - 1
+    rows, columns = np.nonzero((nodes[:, None] != GROUND) & (nodes != GROUND))
+    return values[rows, columns], nodes[rows], nodes[columns]
+
+
+def _matrix(entries: Sequence[tuple[Complexes, Ints, Ints]], size: int) -> Matrix:
+    if not entries:
+        return sparse.csr_array((size, size), dtype=np.complex128)
+    values, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape=(size, size))
+
+
+def _passive_admittance_s(engine: Engine, size: int) -> Matrix:
+    """OpenDSS's matrix less its loads and generators. Disabling them instead would renumber the nodes."""
+    whole = sparse.csc_array(engine.YMatrix.getYsparse(), shape=(size, size))
+    entries = []
+    for name in _enabled(engine, ("load", *_GENERATORS)):
+        engine.Circuit.SetActiveElement(name)
+        entries.append(_entries(engine, primitive_admittance_s(engine)))
+    return sparse.csr_array(whole - _matrix(entries, size), dtype=np.complex128)
+
+
+def _tap_terms_s(engine: Engine, regulator: Regulator, size: int) -> tuple[Matrix, Matrix]:
+    """A transformer's admittance is a quadratic in 1 / ratio, which three taps determine."""
+    ratios, samples = np.array([0.9, 1.0, 1.1]), []
+    for ratio in ratios:
+        regulator.write_ratio(engine, ratio)
+        engine.Solution.BuildYMatrix(2, False)
+        regulator.select(engine)
+        samples.append(primitive_admittance_s(engine))
+    changes = np.array([samples[0] - samples[1], samples[2] - samples[1]])
+    terms = np.tensordot(np.linalg.inv(ratios[::2, None] ** -np.array([1.0, 2.0]) - 1), changes, 1)
+    return _matrix([_entries(engine, terms[0])], size), _matrix([_entries(engine, terms[1])], size)
+
+
+def _reached(admittance_s: Matrix, currents_a: Complexes, volts: Complexes) -> Ints:
+    """The nodes of the islands that hold a source or a voltage."""
+    _, island = connected_components(abs(admittance_s) > 1e-11, directed=False)
+    return np.flatnonzero(np.isin(island, island[(currents_a != 0) | (abs(volts) > 1e-3)]))
+
+
+def _bases_v(engine: Engine, nodes: Sequence[str]) -> Floats:
+    """Each node's base voltage; 1 V on a bus that has none."""
+    by_bus = {}
+    for index, bus in enumerate(engine.Circuit.AllBusNames()):
+        engine.Circuit.SetActiveBusi(index)
+        by_bus[bus.lower()] = 1e3 * engine.Bus.kVBase() or 1.0
+    return np.array([by_bus[node.rpartition(".")[0]] for node in nodes])
