@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from g2g_env.errors import InputError
-from g2g_env.files.text import read_bytes, read_text
+from g2g_env.files.text import _decode, read_bytes
 from g2g_env.grid.syntax import Word, locate, numbered_lines, split
 
 MOST_BYTES = 256 * 2**20
@@ -47,9 +47,15 @@ class Sources:
 
     def text(self, path: Path) -> str:
         """A file's text."""
-        self.data(path)
-        text = read_text(path, max_bytes=MOST_BYTES)
-        return _ODD_SPACES.sub(" ", text)
+        try:
+            text = _decode(self.data(path))
+        except UnicodeError as error:
+            raise InputError(f"{path}: cannot be decoded as text ({error}). Save it as UTF-8.") from None
+        # Published models hold the odd stray NUL, which OpenDSS passes over.
+        text = text.rstrip("\0")
+        if text.count("\0") > max(4, len(text) // 200):
+            raise InputError(f"{path}: is a binary file, not text.")
+        return _ODD_SPACES.sub(" ", text.replace("\r\n", "\n").replace("\r", "\n"))
 
     def unchanged(self) -> bool:
         """Whether every name still leads to the same file, with the same content."""
