@@ -1,0 +1,1 @@
+"""Hydra configs, found as `pkg://g2g_configs`, and their typed schemas."""

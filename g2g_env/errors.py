@@ -1,6 +1,7 @@
 """The error that every kind of bad input raises."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 _MOST_CHOICES_SHOWN = 24
@@ -23,3 +24,13 @@ def unknown(kind: str, given: object, choices: Iterable[object], where: str = ""
     if len(names) > _MOST_CHOICES_SHOWN:
         listed += f", ... ({len(names)} in all)"
     return InputError(f"{message} Valid choices: {listed}.")
+
+
+@contextmanager
+def located(where: object) -> Iterator[None]:
+    """Put a file or a field in front of any `InputError` raised inside."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{where}: {error}",)
+        raise

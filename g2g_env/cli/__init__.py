@@ -1,0 +1,45 @@
+"""The `g2g` command."""
+
+import sys
+from importlib import import_module
+
+from g2g_env.errors import InputError, unknown
+from g2g_env.version import __version__
+
+COMMANDS = {
+    "train": "Train a PPO, IPPO or MAPPO policy",
+    "evaluate": "Run agents and policies on a split or on scenario files, and write a report",
+    "gather": "Collect the runs of a sweep into one table and plot",
+    "leaderboard": "Rank result files, as Markdown and as a web page",
+    "verify": "Run a result again on OpenDSS and check its numbers",
+    "study": "Compare how much room deployments have to help the grid",
+    "check": "Load a system file, report what it holds and draw its feeder",
+    "scenarios": "Build a screened scenario library",
+    "import": "Turn GPU measurements into profiles",
+    "profiles": "List the built-in profiles",
+}
+_INPUT_ERROR, _INTERRUPTED = 2, 130
+
+
+def _usage() -> str:
+    rows = "\n".join(f"  {name:<12} {purpose}" for name, purpose in COMMANDS.items())
+    return f"usage: g2g COMMAND [arguments]\n\n{rows}\n\n`g2g COMMAND --help` explains each."
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Run a command. Bad input ends with a message and exit code 2, not a traceback."""
+    command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    if command in ("-h", "--help", "help", "--version"):
+        print(f"g2g-env {__version__}" if command == "--version" else _usage())
+        return 0
+    try:
+        if command not in COMMANDS:
+            raise unknown("command", command, COMMANDS)
+        module = import_module(f"{__name__}.{'import_' if command == 'import' else command}")
+        return int(module.main(arguments))
+    except (InputError, OSError) as error:
+        print(f"g2g {command}: error: {error}", file=sys.stderr)
+        return _INPUT_ERROR
+    except KeyboardInterrupt:
+        print(f"g2g {command}: interrupted.", file=sys.stderr)
+        return _INTERRUPTED

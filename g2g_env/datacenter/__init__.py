@@ -1,0 +1,7 @@
+"""Measured workloads, and the datacenter backend that replays them."""
+
+from g2g_env.datacenter.catalog import builtin_names, load_profile
+from g2g_env.datacenter.profile import Profile
+from g2g_env.datacenter.replay import ReplayDatacenter
+
+__all__ = ["Profile", "ReplayDatacenter", "builtin_names", "load_profile"]

@@ -83,3 +83,14 @@ def _decode(data: bytes) -> str:
         except UnicodeDecodeError:
             continue
     return data.decode("latin-1")
+
+
+def resolve_path(written: str, folder: Path) -> Path:
+    """A path as written in a file in `folder`, perhaps on Windows: with backslashes, in any letter case."""
+    path = folder / Path(written.strip().replace("\\", "/")).expanduser()
+    found = Path(path.anchor)
+    for part in path.relative_to(path.anchor).parts:
+        exact = (found / part).exists() or not found.is_dir()
+        alike = [] if exact else [entry for entry in found.iterdir() if entry.name.lower() == part.lower()]
+        found = alike[0] if len(alike) == 1 else found / part
+    return found

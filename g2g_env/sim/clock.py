@@ -64,4 +64,4 @@ class Clock:
 
     def due(self, every: int, worlds: Ints) -> Ints:
         """Those of `worlds` that stand on a multiple of `every` ticks."""
-        return worlds[self.ticks[worlds] % every == 0]
+        return np.compress(self.ticks[worlds] % every == 0, worlds)

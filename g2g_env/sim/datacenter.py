@@ -92,7 +92,10 @@ class DatacenterBackend(Device, ABC):
 
     def reset(self, worlds: Ints, episodes: Sequence[Episode]) -> None:
         key = ("rungs", self._layout_key)
-        self.state.rung[worlds] = [e.scenario.prepared(key, self.initial_rungs) for e in episodes]
+        self.state.rung[worlds] = [
+            e.scenario.prepared(key, self.initial_rungs) if e.initial_rungs is None else e.initial_rungs
+            for e in episodes
+        ]
         self.state.replicas[worlds] = [deployment.replicas for deployment in self.deployments]
 
     def apply(self, command: Command, worlds: Ints) -> None:

@@ -1,6 +1,7 @@
 """How the simulator's kernels are compiled, cached and spread over threads."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from types import FunctionType
 from typing import TYPE_CHECKING, Generic, ParamSpec, TypeVar, cast
 
@@ -19,13 +20,11 @@ else:
 
 def _compile(function: Callable[P, R], **options: object) -> Callable[P, R]:
     # Only fused multiply-add is allowed: full fast-math would drop the NaN checks.
-    jit = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"}, **options)
-    dispatcher = jit(function)
-    try:
+    options.setdefault("fastmath", {"contract"})
+    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    # Numba caches beside the source, or else in the user's cache folder, and raises if it can write neither.
+    with suppress(RuntimeError):
         dispatcher.enable_caching()
-    except RuntimeError:
-        # Numba found no writable folder, neither beside the source nor in the user's cache.
-        return cast(Callable[P, R], dispatcher)
     return cast(Callable[P, R], dispatcher)
 
 
@@ -37,6 +36,11 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 def inline(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a small function that kernels call in their inner loops."""
     return _compile(function, forceinline=True)
+
+
+def reduction(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile sums and extremes over finite numbers, which vectorise only if they may be reordered."""
+    return _compile(function, fastmath=True)
 
 
 class Threaded(Generic[P, R]):

@@ -54,7 +54,7 @@ class Simulation(Generic[D, G]):
         self.datacenter, self.grid, self.threads = datacenter, grid, threads
         self.worlds: Ints = np.arange(worlds, dtype=np.int64)
         self.log: Log | None = None
-        powered = (datacenter, *devices)
+        powered: tuple[Device, ...] = (datacenter, *devices)
         _check_assembly(datacenter, grid, powered, controllers)
         steppers = [_stepper(controller, stream) for stream, controller in enumerate(controllers)]
         self._components: list[Component] = [*powered, grid, *steppers]
@@ -227,7 +227,6 @@ def _routes(components: Sequence[Component]) -> dict[type[Command], Component]:
     for component in components:
         for kind in component.accepts:
             if routes.setdefault(kind, component) is not component:
-                raise InputError(
-                    f"{type(routes[kind]).__name__} and {type(component).__name__} both accept {kind.__name__}."
-                )
+                first, second = type(routes[kind]).__name__, type(component).__name__
+                raise InputError(f"{first} and {second} both accept {kind.__name__}.")
     return routes

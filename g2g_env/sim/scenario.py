@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 from numpy.typing import ArrayLike
 
 from g2g_env.errors import InputError
+from g2g_env.sim.arrays import Ints
 from g2g_env.sim.series import Series
 
 T = TypeVar("T")
@@ -84,6 +85,8 @@ class Episode(NamedTuple):
     seed: int
     start_s: int
     end_s: int
+    initial_rungs: Ints | None = None
+    """(deployments,), in place of the scenario's initial batch sizes."""
 
     @classmethod
     def whole(cls, scenario: Scenario, seed: int = 0) -> "Episode":

@@ -1,0 +1,43 @@
+"""What droop and OFO share: a continuous x = log2(batch) for each deployment."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from g2g_env.envs import Agent, View
+from g2g_env.sim.arrays import Bools, Floats, Ints, Singles
+
+
+class ContinuousAgent(Agent):
+    """Keeps `x` (worlds, deployments) within the ladder, and wants the rung nearest to 2^x.
+
+    With `local`, each site's instance sees the voltages of its own zone only.
+    """
+
+    def __init__(self, local: bool = False) -> None:
+        self.local = local
+
+    def setup(self, view: View) -> None:
+        system, datacenter = view.system, view.plant.datacenter
+        ladders = datacenter.ladders
+        self._log2: Floats = np.log2(ladders)
+        self._borders = np.log2((ladders[:, 1:] + ladders[:, :-1]) / 2)
+        self._site_of: Ints = datacenter.site_of
+        self._target_s = np.array([deployment.itl_target_s for deployment in system.deployments])
+        edges = np.cumsum([0, *map(len, system.zones)])
+        own = np.column_stack([edges[:-1], edges[1:]])
+        self._seen: Ints = own if self.local else np.full_like(own, (0, edges[-1]))
+        """(sites, 2): the first and the end node that each site sees."""
+        self.x: Floats = np.zeros((view.worlds, len(ladders)))
+
+    def reset(self, view: View, worlds: Ints) -> None:
+        self.x[worlds] = self._log2[np.arange(len(self._log2)), view.rung[worlds]]
+
+    def act(self, observation: Singles, view: View) -> Ints:
+        self.x = np.minimum(np.maximum(self.x + self.move(view), self._log2[:, 0]), self._log2[:, -1])
+        above: Bools = self.x[:, :, None] > self._borders
+        return view.toward(above.sum(axis=2))
+
+    @abstractmethod
+    def move(self, view: View) -> Floats:
+        """The change of `x`, before it is clipped."""

@@ -1,0 +1,28 @@
+"""Proportional control on the worst violation."""
+
+import numpy as np
+
+from g2g_env.envs import View
+from g2g_env.envs.reward import HIGH_PU, LOW_PU
+from g2g_env.sim.arrays import Floats
+
+from .continuous import ContinuousAgent
+
+
+class Droop(ContinuousAgent):
+    """x <- x - gain (worst undervoltage - worst overvoltage), with no increase while ITL is over target."""
+
+    def __init__(self, gain: float = 50.0, deadband_pu: float = 1e-4, local: bool = False) -> None:
+        super().__init__(local)
+        self.gain, self.deadband_pu = gain, deadband_pu
+
+    def move(self, view: View) -> Floats:
+        spans = [(first, end) for first, end in self._seen.tolist()]
+        by_span = {span: self._pressure_pu(view.voltages_pu[:, slice(*span)]) for span in set(spans)}
+        move = -self.gain * np.column_stack([by_span[span] for span in spans])[:, self._site_of]
+        return np.where(view.plant.datacenter.state.itl_s > self._target_s, np.minimum(move, 0), move)
+
+    def _pressure_pu(self, voltages_pu: Floats) -> Floats:
+        under = LOW_PU - voltages_pu.min(axis=1, initial=LOW_PU)
+        over = voltages_pu.max(axis=1, initial=HIGH_PU) - HIGH_PU
+        return np.where(np.abs(under - over) > self.deadband_pu, under - over, 0.0)

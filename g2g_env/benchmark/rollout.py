@@ -1,0 +1,61 @@
+"""Runs an agent through many episodes at once."""
+
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from g2g_env.envs import Agent, Core, Driver, EnvSettings, build_agent
+from g2g_env.envs.metrics import violation_window_s
+from g2g_env.sim import Scenario
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one episode went."""
+
+    scenario: str
+    seed: int
+    metrics: dict[str, float]
+    diverged: bool
+    violation_window_s: tuple[int, int] | None
+
+
+def rollout(
+    agent: str | Agent,
+    settings: EnvSettings,
+    scenarios: Sequence[Scenario],
+    seeds: Sequence[int] | None = None,
+    watch: Callable[[Core], None] | None = None,
+) -> list[Outcome]:
+    """One episode per scenario, as `env.reset(seed=seed, options={"scenario": scenario})` would begin it.
+
+    The seeds default to 0. The options that the agent needs replace those of `settings`. `watch` is
+    called after the reset and after every step.
+    """
+    agent = build_agent(agent)
+    seeds = [0] * len(scenarios) if seeds is None else seeds
+    with closing(Core(EnvSettings.of(**{**vars(settings), **agent.env_options}), len(scenarios))) as core:
+        driver = Driver(agent, core)
+        pairs = list(zip(scenarios, seeds, strict=True))
+        core.begin([core.sampler.draw(np.random.default_rng(seed), scenario) for scenario, seed in pairs])
+        worlds = core.worlds
+        while True:
+            if watch is not None:
+                watch(core)
+            if not len(worlds):
+                break
+            if core.step(driver.act(), worlds):
+                worlds = np.flatnonzero(core.running)
+        metrics, diverged = core.metrics(), core.diverged
+        return [
+            Outcome(
+                scenario.name,
+                seed,
+                {name: float(values[world]) for name, values in metrics.items()},
+                bool(diverged[world]),
+                violation_window_s(core.ledger, world),
+            )
+            for world, (scenario, seed) in enumerate(pairs)
+        ]

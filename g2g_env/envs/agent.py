@@ -1,0 +1,96 @@
+"""The protocol that every agent follows, ours and yours."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from g2g_env.envs.observation import Observer
+from g2g_env.envs.task import Task
+from g2g_env.errors import InputError
+from g2g_env.scenarios import System
+from g2g_env.sim import Episode, Plant
+from g2g_env.sim.arrays import Floats, Ints, Singles
+
+Sight = Literal["observation", "telemetry", "future"]
+SIGHTS: tuple[Sight, ...] = ("observation", "telemetry", "future")
+
+
+class View:
+    """What an agent may look at besides its observation. Arrays have a row per world; do not write to them."""
+
+    def __init__(
+        self,
+        task: Task,
+        observer: Observer,
+        plant: Plant[Any, Any],
+        episodes: Sequence[Episode | None],
+        sees: Sight,
+    ) -> None:
+        self.worlds = len(episodes)
+        self.observation_names = observer.names
+        self.action_names = task.actions.names
+        self.action_choices = task.actions.choices
+        self._task, self._plant, self._episodes, self._sees = task, plant, episodes, SIGHTS.index(sees)
+
+    def _needs(self, sight: Sight, what: str) -> None:
+        if self._sees < SIGHTS.index(sight):
+            raise InputError(
+                f"This agent states sees={SIGHTS[self._sees]!r}, but {what} needs sees={sight!r}."
+            )
+
+    @property
+    def rung(self) -> Ints:
+        """(worlds, deployments): each batch size's position on its ladder."""
+        rung: Ints = self._plant.datacenter.state.rung
+        return rung
+
+    def toward(self, rung: ArrayLike) -> Ints:
+        """The actions that move each deployment one rung toward `rung`, and hold everything else."""
+        return self._task.actions.toward(self.rung, rung)
+
+    @property
+    def system(self) -> System:
+        """The sites, deployments, profiles, zones and reward weights."""
+        return self._task.system
+
+    @property
+    def plant(self) -> Plant[Any, Any]:
+        """The clock, backends and devices: their present state, and `grid.probe`."""
+        self._needs("telemetry", "the plant")
+        return self._plant
+
+    @property
+    def voltages_pu(self) -> Floats:
+        """(worlds, nodes)."""
+        voltages_pu: Floats = self.plant.grid.state.voltages_pu
+        return voltages_pu
+
+    def episode(self, world: int) -> Episode:
+        """A world's scenario and its start and end, without the seed of its noise."""
+        self._needs("future", "the scenario")
+        episode = self._episodes[world]
+        if episode is None:
+            raise InputError(f"World {world} has not been reset.")
+        return episode._replace(seed=0)
+
+
+class Agent(ABC):
+    """Decides for a batch of worlds at once."""
+
+    sees: Sight = "telemetry"
+    """What it may see: its observation only; also the plant's state and models; or also the scenario."""
+    env_options: Mapping[str, Any] = MappingProxyType({})
+    """The env options that it needs, such as `obs_mode`, `margins` or `action_mode`."""
+
+    def setup(self, view: View) -> None:  # noqa: B027
+        """Called once, before any episode: check that the env fits, and make room for `view.worlds`."""
+
+    def reset(self, view: View, worlds: Ints) -> None:  # noqa: B027
+        """These worlds have begun new episodes: forget their past."""
+
+    @abstractmethod
+    def act(self, observation: Singles, view: View) -> ArrayLike:
+        """The actions (worlds, heads) for the observations (worlds, entries)."""

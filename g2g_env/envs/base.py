@@ -1,0 +1,108 @@
+"""What the Gymnasium, vector and PettingZoo envs have in common."""
+
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from numpy.typing import NDArray
+
+from g2g_env.envs.core import Core
+from g2g_env.envs.reward import DIVERGED, RUNNING
+from g2g_env.envs.settings import EnvSettings
+from g2g_env.errors import InputError, unknown
+from g2g_env.scenarios import System
+
+if TYPE_CHECKING:
+    from g2g_env.envs.render import Renderer
+
+T = TypeVar("T")
+
+RENDER_MODES = ["human", "rgb_array"]
+RENDER_FPS = 30
+
+
+class CoreAdapter:
+    """Owns a `Core`, and gives its names, snapshots and pictures."""
+
+    render_mode: str | None
+    _remembered: tuple[str, ...] = ()
+    """The adapter's own attributes that a snapshot holds."""
+
+    def _open(self, worlds: int, render_mode: str | None, options: Mapping[str, Any]) -> None:
+        if render_mode is not None and render_mode not in RENDER_MODES:
+            raise unknown("render_mode", render_mode, RENDER_MODES)
+        self.core = Core(EnvSettings.of(**options), worlds)
+        self.render_mode = render_mode
+        self._renderer: Renderer | None = None
+        if not self.core.settings.scenarios and (self.core.settings.library or self.system.library):
+            _ = self.core.sampler.scenarios  # a wrong split or library is refused now, not at the first reset
+
+    @property
+    def system(self) -> System:
+        return self.core.system
+
+    @property
+    def node_names(self) -> tuple[str, ...]:
+        """The monitored nodes, such as "671.1"."""
+        return self.core.system.node_names
+
+    def get_state(self) -> dict[str, Any]:
+        """A copy of all that changes, random generators included."""
+        return {
+            "core": self.core.get_state(),
+            **{name: deepcopy(getattr(self, name)) for name in self._remembered},
+        }
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Return to what `get_state` gave, here or in an env made alike. A state can be used again."""
+        if not isinstance(state, Mapping) or not {"core", *self._remembered} <= state.keys():
+            raise InputError(f"set_state takes what get_state of a {type(self).__name__} returned.")
+        self.core.set_state(state["core"])
+        for name in self._remembered:
+            setattr(self, name, deepcopy(state[name]))
+
+    def _undone(self, step: Callable[[], T]) -> T:
+        state, render_mode, self.render_mode = self.get_state(), self.render_mode, None
+        try:
+            return step()
+        finally:
+            self.set_state(state)
+            self.render_mode = render_mode
+
+    def _require_running(self) -> None:
+        if self.core.ledger.status[0] != RUNNING:
+            raise ResetNeeded("No episode is running: call reset() before step().")
+
+    def _ending(self) -> tuple[bool, dict[str, float]]:
+        """Whether the first world diverged, and its metrics."""
+        metrics = {name: float(values[0]) for name, values in self.core.metrics().items()}
+        return bool(self.core.ledger.status[0] == DIVERGED), metrics
+
+    def _frame(self) -> NDArray[np.uint8] | None:
+        """Draw the first world."""
+        if self.render_mode is None:
+            return None
+        if self._renderer is None:
+            from g2g_env.envs.render import Renderer
+
+            self._renderer = Renderer(self.system, human=self.render_mode == "human")
+        return self._renderer.draw(self.core)
+
+    def _close(self) -> None:
+        if self._renderer is not None:
+            self._renderer.close()
+            self._renderer = None
+        self.core.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_renderer": None}
+
+
+def reset_options(
+    options: Mapping[str, Any] | None, valid: tuple[str, ...] = ("scenario",)
+) -> Mapping[str, Any]:
+    for name in (options or {}).keys() - set(valid):
+        raise unknown("reset option", name, valid)
+    return options or {}

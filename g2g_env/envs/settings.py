@@ -1,0 +1,107 @@
+"""The options that every kind of env takes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from g2g_env.errors import InputError, unknown
+from g2g_env.scenarios import Scenario, System
+from g2g_env.scenarios.system import DatacenterChoice, GridChoice
+from g2g_env.sim.clock import Period, exact
+from g2g_env.sim.controller import AnyController
+
+OBS_MODES = {
+    "full-voltage": "full-voltage",
+    "per-zone": "per-zone",
+    "per-zone-summary": "per-zone",
+    "summary": "summary",
+    "system-summary-only": "summary",
+}
+"""Each accepted spelling, and the mode that it means."""
+
+_CHOICES = {
+    "observation": ("global", "local"),
+    "action_mode": ("delta", "absolute"),
+    "episode": ("full", "violation", "random"),
+}
+CONTROLS = ("taps", "storage", "replicas")
+
+
+@dataclass(frozen=True)
+class EnvSettings:
+    """See `G2GEnv` for what each option does."""
+
+    system: str | Path | System
+    obs_mode: str | None = None
+    margins: bool = False
+    observation: str = "global"
+    action_mode: str = "delta"
+    controls: Sequence[str] = ()
+    reward: Mapping[str, float] = field(default_factory=dict)
+    split: str = "train"
+    library: str | Path | None = None
+    scenarios: Sequence[str | Path | Scenario] = ()
+    episode: str = "full"
+    window_s: int = 512
+    random_initial_batch: bool = False
+    grid: GridChoice = "auto"
+    datacenter: DatacenterChoice = None
+    controllers: Sequence[AnyController[Any, Any]] = ()
+    workloads: str | Path | None = None
+    tick_s: Period = 1
+    regulator_controls: bool = False
+    load_band_pu: tuple[float, float] | None = None
+    threads: int = 1
+
+    @classmethod
+    def of(cls, **options: Any) -> "EnvSettings":
+        """Like the constructor, but an unknown or missing option gets an error with the valid ones."""
+        names = [option.name for option in fields(cls)]
+        for name in options.keys() - names:
+            raise unknown("option", name, names)
+        if options.get("system") is None:
+            raise InputError("g2g/Custom-v0 needs system=, the path of a system file.")
+        return cls(**options)
+
+    def __post_init__(self) -> None:
+        for name in ("controls", "scenarios"):
+            given = getattr(self, name)
+            single = isinstance(given, str | Path | Scenario)
+            object.__setattr__(self, name, (given,) if single else tuple(given or ()))
+        if self.obs_mode is not None:
+            object.__setattr__(self, "obs_mode", canonical_obs_mode(self.obs_mode))
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise unknown(name, getattr(self, name), choices)
+        for control in set(self.controls) - set(CONTROLS):
+            raise unknown("control", control, CONTROLS)
+        object.__setattr__(self, "controls", tuple(name for name in CONTROLS if name in self.controls))
+        self._check_values()
+
+    def _check_values(self) -> None:
+        for name in ("margins", "random_initial_batch", "regulator_controls"):
+            if getattr(self, name) not in (True, False):
+                raise unknown(name, getattr(self, name), (True, False))
+        for name in ("window_s", "threads"):
+            require_count(name, getattr(self, name))
+        if not isinstance(self.reward, Mapping):
+            raise InputError(f"reward takes weights, such as {{'voltage': 1000}}; got {self.reward!r}.")
+        if exact(self.tick_s, "tick_s").numerator != 1:
+            raise InputError(
+                f"tick_s must divide the control step of 1 s, as 1 and 0.1 do; got {self.tick_s}."
+            )
+        if self.regulator_controls and "taps" in self.controls:
+            raise InputError("regulator_controls would override the taps of controls=['taps']. Choose one.")
+
+
+def canonical_obs_mode(spelling: str) -> str:
+    if spelling not in OBS_MODES:
+        raise unknown("obs_mode", spelling, OBS_MODES)
+    return OBS_MODES[spelling]
+
+
+def require_count(name: str, value: object) -> None:
+    if not isinstance(value, Integral) or int(value) < 1:
+        raise InputError(f"{name} must be a whole number of at least 1; got {value!r}.")

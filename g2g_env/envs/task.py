@@ -1,0 +1,55 @@
+"""The decision problem laid over a plant: its actions, observation and score."""
+
+from dataclasses import replace
+from typing import Any
+
+from g2g_env.envs.action import ActionMap
+from g2g_env.envs.controls import build_controls
+from g2g_env.envs.observation import Observer
+from g2g_env.envs.reward import Scorer
+from g2g_env.envs.settings import EnvSettings, canonical_obs_mode
+from g2g_env.errors import InputError
+from g2g_env.files.yaml_files import validate
+from g2g_env.scenarios import System, load_system
+from g2g_env.scenarios.system_file import LoadBand, RewardWeights
+from g2g_env.sim import Plant
+
+
+def resolve_system(settings: EnvSettings) -> System:
+    """The settings' system, with their reward weights and load band in place of its own."""
+    system = load_system(settings.system, workloads=settings.workloads)
+    if settings.reward:
+        weights = {**vars(system.reward), **{str(name).lower(): w for name, w in settings.reward.items()}}
+        system = replace(system, reward=validate(RewardWeights, weights, "reward"))
+    if settings.load_band_pu is not None:
+        system = replace(
+            system,
+            load_band_pu=validate(LoadBand, {"load_band_pu": settings.load_band_pu}, "options").load_band_pu,
+        )
+    return system
+
+
+class Task:
+    """Fixed once built: all that changes is in the plant and in a ledger."""
+
+    def __init__(self, system: System, settings: EnvSettings, plant: Plant[Any, Any]) -> None:
+        names = tuple(deployment.name for deployment in system.deployments)
+        if plant.grid.node_names != system.node_names or plant.datacenter.deployment_names != names:
+            raise InputError("The backends must be built for the system's own node_names and deployments.")
+        self.system, self.settings = system, settings
+        self.scorer = Scorer(system, settings.threads)
+        self.controls = build_controls(settings.controls, system, plant)
+        self.actions = ActionMap(plant.datacenter, settings.action_mode, self.controls)
+        self.observer = self.observer_for(settings)
+
+    def observer_for(self, settings: EnvSettings) -> Observer:
+        """The observation that other settings would give."""
+        return Observer(
+            self.system,
+            self.scorer,
+            self.controls,
+            mode=canonical_obs_mode(settings.obs_mode or self.system.obs_mode),
+            margins=bool(settings.margins),
+            local=settings.observation == "local",
+            threads=self.settings.threads,
+        )

@@ -1,0 +1,89 @@
+"""Batteries. They reach the grid as power at a port, so they work alike on every grid backend."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from g2g_env.sim import Clock, Command, Device, DeviceState, Episode, Port, SetStoragePower
+from g2g_env.sim.arrays import Floats, Ints
+from g2g_env.sim.clock import Period
+from g2g_env.sim.commands import merged
+from g2g_env.sim.components import Readings
+
+
+@dataclass(frozen=True)
+class Battery:
+    """`efficiency` is that of a round trip; charging and discharging each lose its square root."""
+
+    name: str
+    bus: str
+    power_kw: float
+    energy_kwh: float
+    efficiency: float = 0.9
+    initial_soc: float = 0.5
+
+
+@dataclass
+class StorageState(DeviceState):
+    """(worlds, batteries) each, but for the time of the last step."""
+
+    request_kw: Floats
+    energy_kwh: Floats
+    time_s: Floats
+
+
+class Storage(Device):
+    """All of a system's batteries. Each holds its requested power as far as its limits allow."""
+
+    accepts = (SetStoragePower,)
+    state: StorageState
+
+    def __init__(self, batteries: Sequence[Battery], *, period_s: Period = 1) -> None:
+        self.batteries = tuple(batteries)
+        self.period_s = period_s
+        self.names = tuple(battery.name for battery in batteries)
+        self.ports = tuple(Port(battery.name, battery.bus) for battery in batteries)
+        self.limit_kw: Floats = np.array([battery.power_kw for battery in batteries], np.float64)
+        self.capacity_kwh: Floats = np.array([battery.energy_kwh for battery in batteries], np.float64)
+        self._one_way = np.sqrt([battery.efficiency for battery in batteries])
+
+    @property
+    def soc(self) -> Floats:
+        """(worlds, batteries): the state of charge, in [0, 1]."""
+        return self.state.energy_kwh / self.capacity_kwh
+
+    def allocate(self, worlds: int) -> None:
+        shape = (worlds, len(self.batteries))
+        self.state = StorageState(np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(worlds))
+
+    def reset(self, worlds: Ints, episodes: Sequence[Episode]) -> None:
+        self.state.request_kw[worlds] = 0
+        self.state.energy_kwh[worlds] = [
+            battery.initial_soc * battery.energy_kwh for battery in self.batteries
+        ]
+        self.state.time_s[worlds] = [episode.start_s for episode in episodes]
+
+    def apply(self, command: Command, worlds: Ints) -> None:
+        if not isinstance(command, SetStoragePower):
+            return super().apply(command, worlds)
+        request_kw = merged(
+            self.state.request_kw[worlds], command.power_kw, command.storage, self.names, "battery"
+        )
+        self.state.request_kw[worlds] = np.clip(request_kw, -self.limit_kw, self.limit_kw)
+
+    def step(self, clock: Clock, worlds: Ints) -> None:
+        state = self.state
+        # The step that follows a reset has no length, and no request either.
+        hours = np.maximum(clock.time_s[worlds] - state.time_s[worlds], 1e-9)[:, None] / 3600
+        energy_kwh = state.energy_kwh[worlds]
+        most_in_kw = (self.capacity_kwh - energy_kwh) / self._one_way / hours
+        most_out_kw = energy_kwh * self._one_way / hours
+        drawn_kw = np.clip(-state.request_kw[worlds], -most_out_kw, most_in_kw)
+        stored_kw = np.where(drawn_kw > 0, drawn_kw * self._one_way, drawn_kw / self._one_way)
+        state.energy_kwh[worlds] = np.clip(energy_kwh + stored_kw * hours, 0, self.capacity_kwh)
+        state.power_kw[worlds] = drawn_kw
+        state.time_s[worlds] = clock.time_s[worlds]
+
+    def readings(self) -> Readings:
+        return super().readings() | {"soc": (self.names, self.soc)}

@@ -1,0 +1,26 @@
+"""The ids of the environments, and the names of their systems."""
+
+from g2g_env.errors import unknown
+
+CUSTOM_ID = "g2g/Custom-v0"
+ENV_IDS = {
+    f"ieee{feeder}-{sites}dc": f"g2g/IEEE{feeder}-{sites}DC-v0"
+    for feeder in (13, 34, 123)
+    for sites in (1, 2, 4)
+}
+"""The built-in systems' names, and their env ids."""
+PAPER_SYSTEMS = ("ieee13-1dc", "ieee34-2dc", "ieee123-4dc")
+
+
+def builtin_name(name_or_id: str) -> str | None:
+    """The name of the built-in system with this name or env id, in any letter case."""
+    wanted = name_or_id.lower().removeprefix("g2g_env:")
+    return next((name for name, env_id in ENV_IDS.items() if wanted in (name, env_id.lower())), None)
+
+
+def options_of(env_id: str) -> dict[str, str]:
+    """The env options that an id stands for."""
+    name = builtin_name(env_id)
+    if name is None and env_id != CUSTOM_ID:
+        raise unknown("env id", env_id, [*ENV_IDS.values(), CUSTOM_ID])
+    return {} if name is None else {"system": name}

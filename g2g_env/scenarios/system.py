@@ -1,0 +1,125 @@
+"""A feeder with its datacenters, and how it is assembled into a simulation."""
+
+import hashlib
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from g2g_env.datacenter import Profile, ReplayDatacenter
+from g2g_env.errors import InputError, unknown
+from g2g_env.grid import FastGrid, Feeder, OpenDSSGrid, UnsupportedFeederError
+from g2g_env.grid.loads import ScheduledLoads
+from g2g_env.grid.storage import Battery, Storage
+from g2g_env.scenarios.system_file import GeneratorRanges, OfoTuning, RewardWeights
+from g2g_env.sim import DatacenterBackend, Deployment, Device, GridBackend, Port, Simulation, Site
+from g2g_env.sim.clock import Period
+from g2g_env.sim.controller import AnyController
+
+GRIDS = ("fast", "opendss", "auto")
+
+GridChoice = str | Callable[["System", Sequence[Port]], GridBackend]
+DatacenterChoice = Callable[["System"], DatacenterBackend] | None
+
+
+@dataclass(frozen=True)
+class System:
+    """What `load_system` makes of a system file. Vary one with `dataclasses.replace`."""
+
+    name: str
+    feeder: Feeder
+    sites: tuple[Site, ...]
+    deployments: tuple[Deployment, ...]
+    """Site by site."""
+    profiles: tuple[Profile, ...]
+    """One per deployment."""
+    zones: tuple[tuple[str, ...], ...]
+    """Each site's monitored nodes."""
+    pv_kw: Mapping[str, float]
+    load_kw: Mapping[str, float]
+    batteries: tuple[Battery, ...]
+    load_band_pu: tuple[float, float]
+    reward: RewardWeights
+    obs_mode: str
+    ofo: OfoTuning
+    generator: GeneratorRanges
+    library: Path | None
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "System":
+        return self
+
+    @cached_property
+    def node_names(self) -> tuple[str, ...]:
+        """The monitored nodes, zone by zone."""
+        return tuple(node for zone in self.zones for node in zone)
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of all that decides the physics."""
+        parts = (
+            *(self.feeder.digest, self.feeder.taps, self.sites, self.deployments, self.zones),
+            *(list(self.pv_kw.items()), list(self.load_kw.items()), self.batteries, self.load_band_pu),
+            [profile.digest for profile in self.profiles],
+        )
+        return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+    def datacenter(self, period_s: Period = 1) -> ReplayDatacenter:
+        """The packaged datacenter backend for these sites."""
+        return ReplayDatacenter(self.sites, self.deployments, self.profiles, period_s=period_s)
+
+    def devices(self, period_s: Period = 1, *, storage: bool = True) -> list[Device]:
+        """PV and loads, then the batteries if there are any."""
+        loads = ScheduledLoads(list(self.pv_kw), list(self.load_kw), period_s=period_s)
+        return [loads, Storage(self.batteries, period_s=period_s)] if storage and self.batteries else [loads]
+
+    def grid(
+        self,
+        ports: Sequence[Port],
+        name: str = "auto",
+        period_s: Period = 1,
+        *,
+        regulator_controls: bool = False,
+    ) -> GridBackend:
+        """A packaged grid backend. "auto" is "fast", or "opendss" where that cannot model the feeder."""
+        if name not in GRIDS:
+            raise unknown("grid", name, GRIDS)
+        common = (self.feeder, ports, self.node_names)
+        if name == "fast" and regulator_controls:
+            raise InputError("regulator_controls are OpenDSS's own: use grid='opendss' or grid='auto'.")
+        if name != "opendss" and not regulator_controls:
+            try:
+                return FastGrid(*common, period_s=period_s, load_band_pu=self.load_band_pu)
+            except UnsupportedFeederError as error:
+                if name == "fast":
+                    raise
+                warnings.warn(f"Running on OpenDSS, which is slower. {error}", stacklevel=2)
+        return OpenDSSGrid(
+            *common, period_s=period_s, load_band_pu=self.load_band_pu, regulator_controls=regulator_controls
+        )
+
+    def simulation(
+        self,
+        controllers: Sequence[AnyController[Any, Any]] = (),
+        *,
+        grid: GridChoice = "auto",
+        datacenter: DatacenterChoice = None,
+        tick_s: Period = 1,
+        worlds: int = 1,
+        threads: int = 1,
+        regulator_controls: bool = False,
+        storage: bool = True,
+    ) -> Simulation[Any, Any]:
+        """Assemble a simulation. The packaged backends tick every `tick_s`.
+
+        Your own backends come in as `datacenter(system)` and `grid(system, ports)`, with their own periods.
+        """
+        served = self.datacenter(tick_s) if datacenter is None else datacenter(self)
+        devices = self.devices(tick_s, storage=storage)
+        ports = [port for device in (served, *devices) for port in device.ports]
+        if callable(grid):
+            backend = grid(self, ports)
+        else:
+            backend = self.grid(ports, grid, tick_s, regulator_controls=regulator_controls)
+        return Simulation(served, backend, controllers, devices=devices, worlds=worlds, threads=threads)

@@ -1,0 +1,99 @@
+"""The schema of a system file."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from g2g_env.files.yaml_files import Schema
+
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+def _ascending(bounds: tuple[float, float]) -> tuple[float, float]:
+    if bounds[0] > bounds[1]:
+        raise ValueError(f"should be [low, high], but is {list(bounds)}")
+    return bounds
+
+
+Range = Annotated[tuple[NonNegativeFloat, NonNegativeFloat], AfterValidator(_ascending)]
+
+
+class RewardWeights(Schema):
+    """w_V, w_T, w_L and w_S, then the costs of the optional controls."""
+
+    voltage: NonNegativeFloat = 5000.0
+    throughput: NonNegativeFloat = 0.05
+    latency: NonNegativeFloat = 0.01
+    switching: NonNegativeFloat = 0.5
+    tap: NonNegativeFloat = 1.0
+    """Per tap step."""
+    storage: NonNegativeFloat = 0.01
+    """Per second of a battery at its full power."""
+    replica_move: NonNegativeFloat = 1.0
+    """Per start or stop of a whole deployment's worth of replicas."""
+    replica_shed: NonNegativeFloat = 1.0
+    """Per second that a whole deployment's worth of the scenario's replicas runs nowhere."""
+
+
+class OfoTuning(Schema):
+    """The settings of OFO that depend on the feeder."""
+
+    rho_v: PositiveFloat = 1.0
+    delta_p_kw: PositiveFloat = 50.0
+
+
+class GeneratorRanges(Schema):
+    """What the scenario generator draws from."""
+
+    pv_scale: Range = (0.5, 2.0)
+    load_scale: Range = (0.5, 2.0)
+    replica_scale: Range = (1.0, 1.0)
+    training_probability: Share = 0.0
+    training_gpus: NonNegativeInt = 2400
+
+
+class DeploymentEntry(Schema):
+    count: NonNegativeInt
+    profile: str | None = None
+    ladder: Annotated[list[PositiveInt], Field(min_length=1)] | None = None
+    itl_target_s: PositiveFloat | None = None
+
+
+class SiteEntry(Schema):
+    name: Annotated[str, Field(pattern=r"^[^/]+$")] | None = None
+    bus: str
+    base_kw: NonNegativeFloat = 0.0
+    gpus: Annotated[int, Field(gt=0, le=10_000_000)]
+    replicas: Annotated[dict[str, NonNegativeInt | DeploymentEntry], Field(min_length=1)]
+
+
+class BatteryEntry(Schema):
+    name: str | None = None
+    bus: str
+    power_kw: PositiveFloat
+    energy_kwh: PositiveFloat
+    efficiency: Annotated[float, Field(gt=0, le=1)] = 0.9
+    initial_soc: Share = 0.5
+
+
+class LoadBand(Schema):
+    load_band_pu: Range = (0.95, 1.05)
+    """Outside it, the attached elements turn from constant power into constant impedance."""
+
+
+class SystemFile(LoadBand):
+    version: Literal["1", 1] = 1
+    feeder: str
+    datacenters: Annotated[list[SiteEntry], Field(min_length=1)]
+    pv_kw: dict[str, NonNegativeFloat] = Field(default_factory=dict)
+    load_kw: dict[str, NonNegativeFloat] = Field(default_factory=dict)
+    storage: list[BatteryEntry] = Field(default_factory=list)
+    taps: dict[str, Annotated[int, Field(ge=-16, le=16)]] = Field(default_factory=dict)
+    source_pu: Annotated[float, Field(ge=0.5, le=1.5)] | None = None
+    ignore_buses: list[str] = Field(default_factory=list)
+    zones: dict[str, list[str]] = Field(default_factory=dict)
+    reward: RewardWeights = Field(default_factory=RewardWeights)
+    obs_mode: str = "summary"
+    ofo: OfoTuning = Field(default_factory=OfoTuning)
+    generator: GeneratorRanges = Field(default_factory=GeneratorRanges)
+    library: str | None = None
