@@ -1,11 +1,12 @@
 """Find a profile by its built-in name or its file."""
 
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 from g2g_env.datacenter.profile import Profile
 from g2g_env.datacenter.profile_files import read_profile
 from g2g_env.errors import unknown
+from g2g_env.files.text import resolve_path
 
 BUILTIN_FOLDER = Path(__file__).parents[1] / "data" / "profiles"
 
@@ -36,19 +37,28 @@ def load_profile(
     choices = list(builtin_names())
     if workloads is not None:
         # Imported here, so that an env on built-in profiles loads no importer.
-        from g2g_env.datacenter.importers import import_profiles, timelines
+        from g2g_env.datacenter.importers import timelines
 
         labels = timelines.model_labels(Path(workloads))
         if name.lower() in map(str.lower, labels):
-            return import_profiles(workloads, model=name)[0]
+            files = sorted(Path(workloads).resolve().rglob("*.[cC][sS][vV]"))
+            changed = tuple((path, path.stat().st_mtime_ns) for path in files if path.exists())
+            return _with_timelines(Path(workloads), name.lower(), changed)
         choices = list(dict.fromkeys([*labels, *choices]))
     if builtin := find_builtin(name):
         return builtin
-    typed = Path(name.replace("\\", "/")).expanduser()
-    path = (relative_to or Path()) / typed
-    if typed.suffix.lower() == ".json" or path.is_file():
+    path = resolve_path(name, relative_to or Path())
+    if path.suffix.lower() == ".json" or path.is_file():
         return read_profile(path)
     raise unknown("profile", name, choices)
+
+
+@lru_cache(maxsize=16)
+def _with_timelines(folder: Path, name: str, changed: tuple[tuple[Path, int], ...]) -> Profile:
+    """Import a model once for all the envs of a process, and again when its files have `changed`."""
+    from g2g_env.datacenter.importers import import_profiles
+
+    return import_profiles(folder, model=name)[0]
 
 
 @cache

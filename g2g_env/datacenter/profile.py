@@ -123,10 +123,10 @@ class Profile:
         numbers = [self.gpus_per_replica, self.itl_target_s, len(self.ladder), *self.ladder]
         for fit in (self.power_fit, self.latency_fit, self.throughput_fit):
             numbers += astuple(fit)
-        content = hashlib.sha256(np.array(numbers, dtype="<f8"))
+        content = hashlib.sha256(np.array(numbers, dtype="<f8").tobytes())
         for point in self.points:
             scalars = (point.batch_size, point.power_w, point.power_std_w, point.throughput_tok_s)
-            content.update(np.array([*scalars, *astuple(point.latency)], dtype="<f8"))
+            content.update(np.array([*scalars, *astuple(point.latency)], dtype="<f8").tobytes())
             if point.timeline_w is not None:
-                content.update(np.ascontiguousarray(point.timeline_w, dtype="<f8"))
+                content.update(np.ascontiguousarray(point.timeline_w, dtype="<f8").tobytes())
         return content.hexdigest()[:16]

@@ -18,8 +18,8 @@ def latency_limited_ladder(profile: Profile, itl_target_s: float | None = None) 
     if not ladder:
         best = min(profile.points, key=lambda point: point.latency.mean_s)
         raise InputError(
-            f"{profile.name}: no batch size meets the latency target of {target_s * 1e3:g} ms. The lowest mean "
-            f"latency measured is {best.latency.mean_s * 1e3:.1f} ms, at batch size {best.batch_size}."
+            f"{profile.name}: no batch size meets the latency target of {target_s * 1e3:g} ms. The lowest "
+            f"mean latency measured is {best.latency.mean_s * 1e3:.1f} ms, at batch size {best.batch_size}."
         )
     return ladder
 

@@ -1,11 +1,12 @@
 """Numbers as spreadsheets write them: a decimal point or comma, with or without digit groups."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from g2g_env.errors import InputError
 
-_TIDY = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "'": " ", "\u2019": " "})
+_TIDY = str.maketrans({"−": "-", "'": " ", "\u2019": " "})
 _NUMERAL = re.compile(r"[-+]?[.,]?\d[\d., ]*([eE][-+]?\d+)?")
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
@@ -14,14 +15,18 @@ _GROUPED = {
 }
 
 
+def _tidy(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).translate(_TIDY).strip()
+
+
 def is_numeral(cell: str) -> bool:
     """Whether `cell` looks like a number under either convention."""
-    return _NUMERAL.fullmatch(cell.translate(_TIDY).strip()) is not None
+    return _NUMERAL.fullmatch(_tidy(cell)) is not None
 
 
 def parse_number(cell: str, decimal: str) -> float:
     """Return the value of `cell` with `decimal` as its decimal mark, or NaN if it has none."""
-    text = cell.translate(_TIDY).strip()
+    text = _tidy(cell)
     group = "," if decimal == "." else "."
     if _GROUPED[decimal].fullmatch(text):
         text = text.replace(group, "").replace(" ", "")

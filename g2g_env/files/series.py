@@ -40,7 +40,7 @@ def read_series(
         if step_s is None:
             _refuse_unnamed_clock(table, name)
         values = table.numbers(name)
-        return np.arange(len(values)) * float(step_s or 1.0), values
+        return np.arange(len(values), dtype=np.float64) * float(step_s or 1.0), values
     if step_s is not None:
         raise InputError(f"{path}: has its own times in column {clock[0]!r}, so step_s cannot be set.")
     values, times_s = table.numbers(name), _times_s(table, clock)

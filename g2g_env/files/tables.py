@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain, islice, pairwise, zip_longest
+from itertools import chain, dropwhile, pairwise, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,8 @@ MAX_CELLS = 20_000_000
 _SAMPLE_ROWS = 200
 _ONE_COLUMN = "\0"
 _MOMENT = re.compile(r"(\w{3,9}\.?,? ){0,2}\d[\d\s,./:+T-]*[:/.-]\d[\w\s.:+-]*|.*\d:\d\d(:\d\d)?( ?[AP]M)?")
+_NO_NUMBER = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none|-+|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[].*[)\]]|-?|m?s|min|h|[kM]?W")
 _COMMA_NUMBER = re.compile(r"(-?\d+)(?:,(\d+(?:[eE][-+]?\d+)?))?")
 
 _Row = tuple[int, list[str]]
@@ -114,12 +116,14 @@ def _find_separator(lines: list[str], decimal: str | None, where: str) -> str:
 
 def _is_comma_column(lines: list[str], decimal: str | None, where: str) -> bool:
     """Tell one column with decimal commas from two columns of whole numbers, time and value."""
-    start = next((i for i, line in enumerate(lines) if _COMMA_NUMBER.fullmatch(line)), len(lines))
-    found = [_COMMA_NUMBER.fullmatch(line) for line in lines[start:]]
-    if not found or not all(found) or (start and "," in lines[start - 1]):
+    start = next((i for i, line in enumerate(lines) if is_numeral(line)), None)
+    if start is None or (start and re.search(r",(?! )|^\S+, \S+$", lines[start - 1])):
         return False
     if decimal:
         return decimal == ","
+    found = [_COMMA_NUMBER.fullmatch(line) for line in lines[start:]]
+    if not all(found):
+        return False
     parts = [(float(match[1]), match[2]) for match in found if match]
     if any(fraction and len(fraction) > 1 and fraction[0] == "0" for _, fraction in parts):
         return True
@@ -135,7 +139,7 @@ def _is_comma_column(lines: list[str], decimal: str | None, where: str) -> bool:
 
 def _split_cells(lines: list[str], separator: str, where: str) -> list[_Row]:
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True)
-    rows = []
+    rows: list[_Row] = []
     count = 0
     try:
         for raw in reader:
@@ -145,41 +149,49 @@ def _split_cells(lines: list[str], separator: str, where: str) -> list[_Row]:
             cells = [cell.strip() for cell in raw]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not (cells[0].startswith("#") and rows and not cells[0].isupper()):
+            if cells and not (cells[0].startswith("#") and rows and _kind(cells[0]) == "text"):
                 rows.append((reader.line_num, cells))
     except csv.Error as error:
         raise InputError(f"{where}, line {reader.line_num}: cannot be read as a table: {error}.") from None
     return rows
 
 
+def _kind(cell: str) -> str:
+    if is_numeral(cell) or _NO_NUMBER.fullmatch(cell):
+        return "number"
+    return "moment" if len(cell) < 64 and _MOMENT.fullmatch(cell) else "text"
+
+
 def _is_data(cells: list[str]) -> bool:
-    return any(is_numeral(cell) or _MOMENT.fullmatch(cell) for cell in cells)
+    return any(_kind(cell) != "text" for cell in cells)
+
+
+def _shape(cells: list[str]) -> tuple[int, str]:
+    return len(cells), _kind(next(cell for cell in cells if cell))
 
 
 def _split_header(rows: list[_Row], where: str) -> tuple[list[str], list[_Row]]:
     """Find the header among title and unit rows, and the data below it."""
-    shapes = Counter(_shape(cells) for _, cells in rows[-_SAMPLE_ROWS:] if _is_data(cells))
+    # Counted from the end, so that in a tie the data wins over a title.
+    shapes = Counter(_shape(cells) for _, cells in rows[: -_SAMPLE_ROWS - 1 : -1] if _is_data(cells))
     if not shapes:
         raise InputError(f"{where}: holds no rows of numbers.")
-    width = shapes.most_common(1)[0][0][0]
-    start = next(i for i, (_, cells) in enumerate(rows) if _is_data(cells) and _shape(cells) in shapes)
-    above = [i for i, (_, cells) in enumerate(islice(rows, start)) if not _is_data(cells)]
-    wide = [i for i in above if len(rows[i][1]) >= width] or above[-1:] * (width == 1)
+    width, kind = shapes.most_common(1)[0][0]
+
+    def is_body(cells: list[str]) -> bool:
+        return _is_data(cells) and _shape(cells)[1] == kind
+
+    start = next(i for i, (_, cells) in enumerate(rows) if is_body(cells) and len(cells) == width)
+    wide = [i for i, (_, cells) in enumerate(rows[:start]) if len(cells) >= width and not is_body(cells)]
+    if not wide and start and len(rows[start - 1][1]) > 1 and not _is_data(rows[start - 1][1]):
+        wide = [start - 1]
     if not wide:
-        return [], rows[next(i for i in range(start + 1) if i == start or _starts_data(rows[i][1])) :]
+        return [], list(dropwhile(lambda row: not is_body(row[1]), rows))
     at = wide[-1]
     header = rows[at][1]
-    if at - 1 in wide and all(re.fullmatch(r"[(\[].*[)\]]|-?|m?s|min|h|[kM]?W", cell) for cell in header):
+    if at - 1 in wide and all(map(_UNIT.fullmatch, header)):
         header = [" ".join(pair).strip() for pair in zip_longest(rows[at - 1][1], header, fillvalue="")]
     return header, [row for row in rows[at + 1 :] if row[1] != rows[at][1]]
-
-
-def _starts_data(cells: list[str]) -> bool:
-    return is_numeral(cells[0])
-
-
-def _shape(cells: list[str]) -> tuple[int, bool]:
-    return len(cells), _is_data(cells[:1])
 
 
 def _columns(
@@ -192,7 +204,7 @@ def _columns(
                 f"{where}, line {line}: {len(cells)} values under a header of {len(header)}. "
                 "With decimal commas, separate the columns by semicolons."
             )
-    kept = []
+    kept: list[tuple[str, Sequence[str]]] = []
     columns = zip_longest(*(cells for _, cells in rows), fillvalue="")
     for name, column in zip_longest(header, columns, fillvalue=""):
         counts = header and not name and all(cell == str(row) for row, cell in enumerate(column))

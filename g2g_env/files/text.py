@@ -41,7 +41,7 @@ def read_text(path: str | Path, *, max_bytes: int = MAX_BYTES, encoding: str | N
     if data.startswith(b"PK\x03\x04"):
         raise InputError(f"{path}: is a workbook or an archive, not text. Save or unpack it as plain text.")
     try:
-        text = data.decode(encoding) if encoding else _decode(data)
+        text = data.decode(encoding) if encoding else decode(data)
     except (UnicodeError, LookupError) as error:
         raise InputError(f"{path}: cannot be decoded as text ({error}). Save it as UTF-8.") from None
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
@@ -68,7 +68,8 @@ def write_atomic(path: str | Path, data: str | bytes) -> None:
         raise InputError(f"{path}: cannot be written ({error.strerror}).") from None
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
+    """Decode by the byte-order mark; without one as UTF-16 or UTF-8 where that fits, and else as cp1252."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
@@ -94,3 +95,6 @@ def resolve_path(written: str, folder: Path) -> Path:
         alike = [] if exact else [entry for entry in found.iterdir() if entry.name.lower() == part.lower()]
         found = alike[0] if len(alike) == 1 else found / part
     return found
+
+
+_decode = decode

@@ -10,6 +10,7 @@ from g2g_env.datacenter.profile import TIMELINE_STEP_S, LatencyMixture
 from g2g_env.datacenter.profile_files import MAX_BATCH_SIZES
 from g2g_env.errors import InputError, unknown
 from g2g_env.files.tables import Table, read_table
+from g2g_env.files.text import resolve_path
 from g2g_env.sim.arrays import Floats, Ints
 
 MAX_TIMELINE_S = 86_400
@@ -69,7 +70,8 @@ def timeline_w(times_s: Floats, power_w: Floats, where: str) -> Floats:
     times_s, power_w = times_s[order] - times_s.min(), power_w[order]
     if not TIMELINE_STEP_S * 0.999 <= times_s[-1] <= MAX_TIMELINE_S:
         raise InputError(
-            f"{where}: a timeline must last from {TIMELINE_STEP_S} to {MAX_TIMELINE_S:,} s, not {times_s[-1]:g} s."
+            f"{where}: a timeline must last from {TIMELINE_STEP_S} to {MAX_TIMELINE_S:,} s, "
+            f"not {times_s[-1]:g} s."
         )
     steps = math.floor(times_s[-1] / TIMELINE_STEP_S + 1e-3)
     return np.interp(np.arange(steps + 1) * TIMELINE_STEP_S, times_s, power_w)
@@ -91,17 +93,7 @@ def throughputs(table: Table, label: str | None = None) -> dict[int, float]:
     return {size: float(values[rows].mean()) for size, rows in rows_by_batch(table, label).items()}
 
 
-def file_in(folder: Path, relative: str) -> Path:
-    """Return the path of a file in `folder`, whatever the letter case and slashes it was named with."""
-    path = folder
-    for part in Path(relative.replace("\\", "/")).parts:
-        if not (path / part).exists() and path.is_dir():
-            part = next((own.name for own in path.iterdir() if own.name.lower() == part.lower()), part)
-        path /= part
-    return path
-
-
 def table_in(folder: Path, relative: str, decimal: str | None) -> Table | None:
     """Read an optional table of `folder`."""
-    path = file_in(folder, relative)
+    path = resolve_path(relative, folder)
     return read_table(path, decimal=decimal) if path.exists() else None

@@ -106,7 +106,7 @@ def _read_model(path: Path) -> _ModelFile:
         raise InputError(f"{path}: is not an ML.ENERGY leaderboard file: it lists no configurations.")
     if runs and not any("max_num_seqs" in map(str.lower, run) for run in runs if isinstance(run, dict)):
         raise InputError(
-            f"{path}: {keyed.get('model_id')} ({keyed.get('task')}) is not a language model: its runs have no "
-            "max_num_seqs or inter-token latency. Image and video models cannot be imported."
+            f"{path}: {keyed.get('model_id')} ({keyed.get('task')}) is not a language model: its runs have "
+            "no max_num_seqs or inter-token latency. Image and video models cannot be imported."
         )
     return validate(_ModelFile, data, path)

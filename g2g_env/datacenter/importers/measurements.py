@@ -107,7 +107,8 @@ def _throughputs(found: Measurements, assume_full_batches: bool) -> dict[int, fl
     raise InputError(
         f"{found.where}: {found.name} has no throughput at batch size {', '.join(map(str, missing))}. Give "
         "--throughput with a leaderboard file or a CSV of batch_size and throughput_tok_s. Or give "
-        "--assume-full-batches to take batch size / latency, which overstates a server that is out of KV cache."
+        "--assume-full-batches to take batch size / latency, which overstates a server that is "
+        "out of KV cache."
     )
 
 

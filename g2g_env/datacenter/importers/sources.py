@@ -10,6 +10,7 @@ from g2g_env.datacenter.importers.measurements import Measurements, build_profil
 from g2g_env.datacenter.profile import Profile
 from g2g_env.errors import InputError
 from g2g_env.files.tables import read_table
+from g2g_env.files.text import resolve_path
 
 
 def import_profiles(
@@ -75,12 +76,12 @@ def _read(
         raise InputError(f"{path}: no such file or folder.")
     if path.is_file() and path.name.lower() in (timelines.SUMMARY, traces.ITL_FIT):
         path = path.parent
-    if columns.file_in(path, timelines.SUMMARY).exists():
+    if resolve_path(timelines.SUMMARY, path).exists():
         return timelines.read_timelines(path, model=model, decimal=decimal)
     if model is not None:
         raise InputError(f"{path}: --model picks from a folder of timelines, which this is not.")
     if path.is_dir():
-        trace = columns.file_in(path, traces.TRACE)
+        trace = resolve_path(traces.TRACE, path)
         if not trace.exists():
             raise InputError(
                 f"{path}: holds neither {timelines.SUMMARY} nor {traces.TRACE}. "

@@ -7,6 +7,7 @@ from g2g_env.datacenter.importers.measurements import Measurements
 from g2g_env.datacenter.profile import LatencyMixture, Logistic
 from g2g_env.errors import InputError, unknown
 from g2g_env.files.tables import Table, read_table
+from g2g_env.files.text import resolve_path
 
 SUMMARY = "traces_summary.csv"
 
@@ -34,7 +35,7 @@ def read_timelines(
 def _summary(folder: Path, decimal: str | None) -> Table:
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder of timelines.")
-    return read_table(columns.file_in(folder, SUMMARY), decimal=decimal)
+    return read_table(resolve_path(SUMMARY, folder), decimal=decimal)
 
 
 def _read_model(folder: Path, label: str, decimal: str | None) -> Measurements:
@@ -47,7 +48,7 @@ def _read_model(folder: Path, label: str, decimal: str | None) -> Measurements:
                 row, f"{label} has another num_gpus than above; give each its own model_label"
             )
         found.gpus_per_replica = int(gpus[row])
-        trace = read_table(columns.file_in(folder, summary.text("trace_file")[row]), decimal=decimal)
+        trace = read_table(resolve_path(summary.text("trace_file")[row], folder), decimal=decimal)
         times_s, power_w = trace.numbers(*columns.TIME), columns.amounts(trace, *columns.POWER)
         found.power_w[size] = columns.timeline_w(times_s, power_w, trace.where)
     if mixtures := columns.table_in(folder, "latency_fits.csv", decimal):

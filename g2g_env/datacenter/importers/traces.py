@@ -10,6 +10,7 @@ from g2g_env.datacenter.profile import LatencyMixture
 from g2g_env.errors import InputError
 from g2g_env.files.formats import read_plain_json
 from g2g_env.files.tables import read_table
+from g2g_env.files.text import resolve_path
 from g2g_env.files.yaml_files import Schema, validate
 
 TRACE = "trace.csv"
@@ -76,8 +77,8 @@ def read_trace(path: Path, *, decimal: str | None = None) -> Measurements:
     if table.find(*columns.LATENCY):
         found.latency = columns.latencies(table)
     else:
-        _add_itl_fit(found, columns.file_in(path.parent, ITL_FIT))
-        _add_manifest(found, columns.file_in(path.parent, "_manifest.json"))
+        _add_itl_fit(found, resolve_path(ITL_FIT, path.parent))
+        _add_manifest(found, resolve_path("_manifest.json", path.parent))
     return found
 
 
