@@ -14,5 +14,5 @@ ignore_buses: ["650", "rg60"]
 reward: {voltage: 5000, throughput: 0.05, latency: 0.01, switching: 0.5}
 obs_mode: full-voltage
 ofo: {rho_v: 1, delta_p_kw: 100}
-generator: {training_probability: 0.69}
+generator: {replica_scale: [0.6, 1.0], pv_scale: [0.5, 3.0], training_probability: 0.69}
 library: ../libraries/ieee13-1dc.json
