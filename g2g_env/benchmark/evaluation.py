@@ -1,0 +1,138 @@
+"""Runs an entrant through a trial, in this process or spread over several."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from traceback import format_exception
+
+from joblib import Parallel, cpu_count, delayed
+
+from g2g_env.benchmark.entrants import agent_of, allow_imports_from, is_foreign
+from g2g_env.benchmark.result import Entrant, Result, Trace
+from g2g_env.benchmark.rollout import Outcome, rollout
+from g2g_env.benchmark.traces import Recorder
+from g2g_env.benchmark.trial import Trial
+from g2g_env.envs import METRICS, Core, EnvSettings
+from g2g_env.errors import InputError
+from g2g_env.sim import Scenario
+
+Advance = Callable[[float], None]
+"""Is told how many more episodes are done, in fractions too."""
+
+# OpenDSS solves world by world, so small batches cost it little and keep all cores busy to the end.
+_MOST_WORLDS = {"fast": 256, "opendss": 8}
+_REPORT_EVERY_STEPS = 50
+
+
+@dataclass(frozen=True)
+class Failure:
+    """An agent that raised."""
+
+    agent: str
+    message: str
+    traceback: str
+
+    @classmethod
+    def of(cls, agent: str, error: BaseException) -> "Failure":
+        message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        return cls(agent, message, "" if isinstance(error, InputError) else "".join(format_exception(error)))
+
+    @property
+    def summary(self) -> str:
+        """The message, and the line that raised."""
+        # A worker's traceback comes first, ahead of that of the process that waited for it.
+        places = re.findall(r'File (".*", line \d+)', self.traceback.split("\nThe above exception")[0])
+        return f"{self.message} ({places[-1]})" if places else self.message
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """The work of one process. It builds its own agent, so a user's agent need not survive pickling."""
+
+    entrant: Entrant
+    settings: EnvSettings
+    episodes: Sequence[tuple[Scenario, int]]
+    traced: Sequence[int]
+    trace_points: int
+    folder: Path
+
+    def run(self, advance: Advance = lambda episodes: None) -> tuple[list[Outcome], list[Trace]]:
+        if is_foreign(self.entrant.source):
+            allow_imports_from(self.folder)
+        scenarios, seeds = zip(*self.episodes, strict=True)
+        recorder = Recorder(self.traced, scenarios, self.trace_points)
+        share = len(scenarios) / (max(scenario.duration_s for scenario in scenarios) + 1)
+        steps = 0
+
+        def watch(core: Core) -> None:
+            nonlocal steps
+            recorder(core)
+            steps += 1
+            if steps % _REPORT_EVERY_STEPS == 0:
+                advance(share * _REPORT_EVERY_STEPS)
+
+        outcomes = rollout(agent_of(self.entrant), self.settings, scenarios, seeds, watch)
+        advance(len(scenarios) - share * (steps - steps % _REPORT_EVERY_STEPS))
+        return outcomes, recorder.traces()
+
+
+def evaluate(
+    entrant: Entrant,
+    trial: Trial,
+    *,
+    jobs: int | None = None,
+    traces: int = 0,
+    trace_points: int = 360,
+    advance: Advance = lambda episodes: None,
+) -> Result:
+    """Run every episode of the trial. The first `traces` scenarios are recorded, under the first seed.
+
+    `jobs` processes share the work: by default all cores on OpenDSS, and this process alone on `fast`.
+    """
+    conditions = trial.conditions(agent_of(entrant))
+    traced = range(0, traces * len(trial.seeds), len(trial.seeds))
+    done = list(_run(entrant, trial, trial.episodes, jobs, traced, trace_points, advance))
+    outcomes = [outcome for batch, _ in done for outcome in batch]
+    return Result(
+        agent=entrant,
+        conditions=conditions,
+        inputs=trial.inputs,
+        metrics={name: [outcome.metrics[name] for outcome in outcomes] for name in METRICS},
+        diverged=[outcome.diverged for outcome in outcomes],
+        traces=[trace for _, batch in done for trace in batch],
+    )
+
+
+def _run(
+    entrant: Entrant,
+    trial: Trial,
+    episodes: Sequence[tuple[Scenario, int]],
+    jobs: int | None,
+    traced: range,
+    trace_points: int,
+    advance: Advance,
+) -> Iterator[tuple[list[Outcome], list[Trace]]]:
+    grid, count = str(trial.settings.grid), len(episodes)
+    jobs = min(jobs or (cpu_count() if grid == "opendss" else 1), count)
+    parts = min(jobs * -(-count // (jobs * _MOST_WORLDS[grid])), count)
+    spans = [range(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+    batches = [
+        _Batch(
+            entrant,
+            trial.settings,
+            [episodes[index] for index in span],
+            [world for world, index in enumerate(span) if index in traced],
+            trace_points,
+            Path.cwd(),
+        )
+        for span in spans
+    ]
+    if jobs == 1:
+        yield from (batch.run(advance) for batch in batches)
+        return
+    # Without max_nbytes, joblib hands over large arrays as read-only maps, which the kernels refuse.
+    workers = Parallel(jobs, return_as="generator", max_nbytes=None)
+    for outcomes, traces in workers(delayed(batch.run)() for batch in batches):
+        advance(len(outcomes))
+        yield outcomes, traces

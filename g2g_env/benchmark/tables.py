@@ -1,0 +1,163 @@
+"""A board's columns, and its table for the terminal and as Markdown."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from g2g_env.benchmark.standings import RETURN, THROUGHPUT, VIOLATION, Board, Entry
+
+SCORE_NOTE = (
+    "Entries are ranked by mean return. The score is (return - OFO's) / (oracle's - OFO's), so 0 is the "
+    "paper's best controller and 1 is clairvoyance; in brackets is its 95% paired bootstrap interval over "
+    "scenarios and training seeds. An entry sees its observation only, also the telemetry and models, or "
+    "also the scenario's future."
+)
+
+
+@dataclass(frozen=True)
+class Column:
+    heading: str
+    unit: str
+    value: Callable[[Entry], float | str | None]
+    """What it sorts by."""
+    text: Callable[[Entry], str]
+    numeric: bool = True
+
+    @property
+    def label(self) -> str:
+        return f"{self.heading} ({self.unit})" if self.unit else self.heading
+
+
+def _mean(heading: str, unit: str, metric: str, decimals: int, scale: float = 1) -> Column:
+    def text(entry: Entry) -> str:
+        value = entry.mean(metric) * scale
+        return f"{value:z,.{decimals}f}" if abs(value) < 1e5 else f"{value:.2e}"
+
+    return Column(heading, unit, lambda entry: entry.mean(metric), text)
+
+
+def _name(entry: Entry) -> str:
+    return f"{entry.name} ({len(entry.results)} seeds)" if len(entry.results) > 1 else entry.name
+
+
+def _score(entry: Entry) -> str:
+    if entry.score is None:
+        return "-"
+    interval = entry.score.interval
+    if interval is None or interval[0] == interval[1]:
+        return f"{entry.score.value:z.2f}"
+    return f"{entry.score.value:z.2f} [{interval[0]:z.2f}, {interval[1]:z.2f}]"
+
+
+_RANK = Column("#", "", lambda entry: entry.rank, lambda entry: str(entry.rank or "-"))
+_AGENT = Column("Agent", "", lambda entry: entry.name, _name, numeric=False)
+_SEES = Column("Sees", "", lambda entry: entry.sees, lambda entry: entry.sees, numeric=False)
+_SCORE = Column("Score", "", lambda entry: entry.score.value if entry.score else None, _score)
+_DIVERGED = Column(
+    "Diverged",
+    "",
+    lambda entry: entry.diverged,
+    lambda entry: f"{entry.diverged} of {entry.episodes}" if entry.diverged else "0",
+)
+_MEANS = (
+    _mean("Return", "", RETURN, 1),
+    _mean("Violation", "pu·s", VIOLATION, 2),
+    _mean("Tokens", "M/s", THROUGHPUT, 3, 1e-6),
+    _mean("Late", "%", "latency_violation_rate", 2, 100),
+    _mean("Switches", "", "batch_switches", 1),
+)
+
+
+def columns(board: Board) -> list[Column]:
+    return [_RANK, _AGENT, _SEES, *([_SCORE] if board.scored else []), *_MEANS, _DIVERGED]
+
+
+def caption(board: Board) -> str:
+    """The conditions that the board's entries share."""
+    conditions, count = board.conditions, len(board.conditions.scenarios)
+    rules = conditions.settings
+    unusual = [
+        *([f"{rules.action_mode} actions"] if rules.action_mode != "delta" else []),
+        *([f"controls {' and '.join(rules.controls)}"] if rules.controls else []),
+        *([f"tick {rules.tick_s:g} s"] if rules.tick_s != 1 else []),
+        *(["regulator controls on"] if rules.regulator_controls else []),
+    ]
+    parts = [
+        f"Means over {count} scenario{'s' * (count > 1)}",
+        f"seed{'s' * (len(conditions.seeds) > 1)} {' '.join(map(str, conditions.seeds))}",
+        f"{conditions.grid} backend",
+        *unusual,
+        f"library {conditions.library_hash[:8]}",
+        f"system {conditions.system_hash[:8]}",
+        f"g2g-env {conditions.g2g_version}",
+    ]
+    return ", ".join(parts) + "."
+
+
+def divergences(board: Board) -> list[str]:
+    """A sentence for each entry with a power flow that failed."""
+    sentences = []
+    for entry in (entry for entry in board.entries if entry.diverged):
+        rows = [row for result in entry.results for row in result.rows() if row["diverged"]]
+        scenarios = list(dict.fromkeys(str(row["scenario"]) for row in rows))
+        sentences.append(
+            f"{entry.name}: the power flow diverged in {entry.diverged} of {entry.episodes} episodes "
+            f"({', '.join(scenarios[:5])}{', ...' * (len(scenarios) > 5)}). It is not ranked, and its means "
+            "include the penalty."
+        )
+    return sentences
+
+
+def terminal_table(board: Board) -> Table:
+    """Fits 80 columns: names and intervals wrap, numbers never do."""
+    diverged = any(entry.diverged for entry in board.entries)
+    left_out = (_RANK, _SEES, *([_DIVERGED] if board.scored and not diverged else []))
+    shown = [column for column in columns(board) if column not in left_out]
+    table = Table(
+        title=Text(board.title, "bold"),
+        caption=Text(caption(board), "dim"),
+        title_justify="left",
+        caption_justify="left",
+        box=box.SIMPLE_HEAD,
+        show_edge=False,
+        padding=(0, 0, 0, 1),
+        pad_edge=False,
+    )
+    for column in shown:
+        table.add_column(
+            f"{column.heading}\n{column.unit}",
+            justify="right" if column.numeric else "left",
+            overflow="fold",
+            no_wrap=column not in (_AGENT, _SCORE),
+        )
+    for entry in board.entries:
+        table.add_row(*(Text(column.text(entry)) for column in shown), style="red" * bool(entry.diverged))
+    return table
+
+
+def markdown(boards: Sequence[Board]) -> str:
+    """The whole leaderboard."""
+    blocks = ["# Leaderboard", SCORE_NOTE]
+    for board in boards:
+        shown = columns(board)
+        rows = [
+            [column.label for column in shown],
+            ["--:" if column.numeric else ":--" for column in shown],
+            *(
+                [column.text(entry) if column.numeric else _literal(column.text(entry)) for column in shown]
+                for entry in board.entries
+            ),
+        ]
+        table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+        blocks += [f"## {_literal(board.title)}", table, _literal(caption(board))]
+        blocks += map(_literal, divergences(board))
+    return "\n\n".join(blocks) + "\n"
+
+
+def _literal(text: str) -> str:
+    """As character references, which every dialect of Markdown shows as text."""
+    return re.sub(r"[\\`*\[\]<>|&#~$]|(?<![^\W_])_|_(?![^\W_])|:(?=//)", lambda m: f"&#{ord(m[0])};", text)

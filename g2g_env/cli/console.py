@@ -1,0 +1,25 @@
+"""What the benchmark's commands print: a progress bar and boards."""
+
+from collections.abc import Sequence
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Column
+
+from g2g_env.benchmark.standings import Board
+from g2g_env.benchmark.tables import divergences, terminal_table
+
+
+def progress_bar() -> Progress:
+    """On standard error, so that the tables can be piped."""
+    name = TextColumn("{task.description}", markup=False, table_column=Column(max_width=32, no_wrap=True))
+    columns = (name, BarColumn(28), TaskProgressColumn(), TimeElapsedColumn())
+    return Progress(*columns, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=False)
+
+
+def print_boards(boards: Sequence[Board]) -> None:
+    console = Console(markup=False, highlight=False, emoji=False)
+    for board in boards:
+        console.print("", terminal_table(board))
+        for sentence in divergences(board):
+            console.print(sentence, style="red")

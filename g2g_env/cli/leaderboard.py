@@ -1,0 +1,43 @@
+"""`g2g leaderboard`: rank result files, as Markdown and as a web page."""
+
+import argparse
+from pathlib import Path
+
+from g2g_env.benchmark.page import render_page
+from g2g_env.benchmark.result import load_results
+from g2g_env.benchmark.standings import standings
+from g2g_env.benchmark.tables import markdown
+from g2g_env.cli.console import print_boards
+from g2g_env.errors import InputError
+from g2g_env.files.text import write_atomic
+
+_DESCRIPTION = """Rank the result files that `g2g evaluate` writes, and write README.md and a self-contained
+index.html. Results are ranked together only if their env, scenarios, settings, backend, seeds and version
+are the same. Scores appear where the results of `ofo` and `oracle` are among them."""
+
+
+def main(argv: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        "g2g leaderboard",
+        description=_DESCRIPTION,
+        epilog="example: g2g leaderboard leaderboard/results runs/mine --out runs/board",
+    )
+    parser.add_argument("results", nargs="+", help="result files, or folders to search for them")
+    parser.add_argument(
+        "--out", type=Path, default=Path("runs/leaderboard"), help="the folder to write (default %(default)s)"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace the two files if they exist")
+    parser.add_argument("--quiet", action="store_true", help="do not print the tables")
+    args = parser.parse_args(argv)
+
+    text, page = args.out.expanduser() / "README.md", args.out.expanduser() / "index.html"
+    for path in (text, page):
+        if path.exists() and not args.overwrite:
+            raise InputError(f"{path} exists. Choose another --out, or pass --overwrite to replace it.")
+    boards = standings(load_results(args.results))
+    write_atomic(page, render_page("g2g-env leaderboard", boards))
+    write_atomic(text, markdown(boards))
+    if not args.quiet:
+        print_boards(boards)
+    print(f"\nWrote {text} and {page}")
+    return 0
