@@ -85,7 +85,7 @@ class FeederGrid(GridBackend):
         if power_kw.shape != (len(state.converged), len(self.ports)):
             expected = (len(state.converged), len(self.ports))
             raise InputError(f"power_kw needs the shape {expected}, (worlds, ports); got {power_kw.shape}.")
-        self._solve(state, np.asarray(worlds, np.int64), np.ascontiguousarray(power_kw, np.float64))
+        self._solve(state, np.ascontiguousarray(worlds, np.int64), np.ascontiguousarray(power_kw, np.float64))
 
     def probe(self, world: int, power_kw: Floats) -> Floats:
         power_kw = np.ascontiguousarray(power_kw, np.float64)

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from g2g_env.errors import InputError
-from g2g_env.grid import powerflow
+from g2g_env.grid import kernels
 from g2g_env.grid.base import FeederGrid, FeederState
 from g2g_env.grid.feeder import Feeder
-from g2g_env.grid.lanes import WIDTH
-from g2g_env.grid.plan import make_plan
+from g2g_env.grid.plan import make_plan, narrowed
 from g2g_env.sim.arrays import Floats, Ints
 from g2g_env.sim.clock import Period
 from g2g_env.sim.commands import HIGHEST_TAP
@@ -18,6 +17,7 @@ from g2g_env.sim.jit import use_threads
 from g2g_env.sim.layout import Port
 
 _BASE_AGREEMENT_PU = 3e-6
+_SINGLE_PRECISION_IMPEDANCE_PU = 20.0
 
 
 class UnsupportedFeederError(InputError):
@@ -39,43 +39,53 @@ class FastGrid(FeederGrid):
         super().__init__(feeder, ports, node_names, period_s=period_s, load_band_pu=load_band_pu)
         if missing := feeder.network.not_modelled:
             raise self._unsupported(", ".join(missing[:5]) + (", and more" if missing[5:] else ""))
-        self._plan, self._assembly, self._base_phasors = make_plan(
+        plan, self._assembly, phasors = make_plan(
             feeder, self._legs, len(self.ports), self.node_names, self.load_band_pu
         )
-        self._factors = np.empty_like(self._assembly.matrix)
-        self._source = np.empty_like(self._assembly.source)
-        self._memory = self._scratch(1)
-        powerflow.base_factors(self._plan, self._assembly, self._memory[0], self._factors, self._source)
+        single = narrowed(plan)
+        factors, idle = kernels.factorise_base(single, self._assembly, len(self.ports))
+
+        # Single precision doubles the lanes. It is not enough where little holds a system to the ground,
+        # as on a three-wire feeder: there the currents' rounding errors meet a huge impedance.
+        largest_pu = abs(factors[plan.first_inner : plan.nodes]).max(initial=0)
+        dtype = np.complex64 if largest_pu <= _SINGLE_PRECISION_IMPEDANCE_PU else np.complex128
+        self._plan = single if dtype is np.complex64 else plan
+        self._factors, self._idle, self._base_phasors = (
+            each.astype(dtype) for each in (factors, idle, phasors)
+        )
+        self._memories: dict[tuple[int, bool], kernels.Memory] = {}
         self._check_base_case()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_memory": np.empty((0, 0))}
+        return {**self.__dict__, "_memories": {}}
 
-    def _scratch(self, threads: int) -> Floats:
-        own_matrix = len(self._factors) + len(self._source) + len(self.ports) + 2 * len(self.regulator_names)
-        return np.zeros(
-            (threads, 2 * WIDTH * (own_matrix + powerflow.rows_needed(self._plan, len(self.ports))))
-        )
+    def _memory(self, threads: int, own: bool) -> kernels.Memory:
+        memory = self._memories.get((threads, own))
+        if memory is None:
+            # Factorising subtracts the admittances of switches from each other, which takes double precision.
+            dtype, assembly = (np.float64, self._assembly) if own else (self._idle.real.dtype, None)
+            memory = kernels.memory_for(self._plan, len(self.ports), threads, dtype, assembly)
+            self._memories[threads, own] = memory
+        return memory
 
     def _solve(self, state: FeederState, worlds: Ints, power_kw: Floats) -> None:
-        threads = self.threads if len(worlds) > WIDTH else 1
-        if len(self._memory) < threads:
-            self._memory = self._scratch(threads)
-        memory = self._memory if len(self._memory) == threads else self._memory[:threads]
+        threads = self.threads if len(worlds) > kernels.WIDEST_BLOCK else 1
         use_threads(threads)
-        arrays = (power_kw, state.taps, state.phasors, state.voltages_pu, state.converged, memory)
-        if not powerflow.solve_at_base_taps.on(threads)(
-            self._plan, self._factors, self._source, worlds, *arrays
+        batch = (power_kw, state.taps, state.phasors, state.voltages_pu, state.converged)
+        solve_shared = kernels.solve_at_base_taps.on(threads)
+        if not solve_shared(
+            self._plan, self._factors, self._idle, worlds, batch, self._memory(threads, False)
         ):
             return
-        solve = powerflow.solve_with_own_matrices.on(threads)
         taps = state.taps[worlds]
-        if (abs(taps) > HIGHEST_TAP).any():
+        if abs(taps).max(initial=0) > HIGHEST_TAP:
             raise InputError(f"The grid's state holds a tap outside -{HIGHEST_TAP} to {HIGHEST_TAP}.")
-        solve(self._plan, self._assembly, False, worlds[(taps != self._base_taps).any(axis=1)], *arrays)
-        failed = worlds[~state.converged[worlds]]
-        if len(failed):
-            solve(self._plan, self._assembly, True, failed, *arrays)
+        solve_own, memory = kernels.solve_with_own_matrices.on(threads), self._memory(threads, True)
+        solve_own(
+            self._plan, self._assembly, False, worlds[(taps != self._base_taps).any(axis=1)], batch, memory
+        )
+        if len(failed := worlds[~state.converged[worlds]]):
+            solve_own(self._plan, self._assembly, True, failed, batch, memory)
 
     def _check_base_case(self) -> None:
         """Whatever the tables lack shows as a difference from OpenDSS's own solution."""

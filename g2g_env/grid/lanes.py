@@ -1,7 +1,8 @@
-"""Numbers that hold one value for each of `WIDTH` worlds, for use inside compiled kernels.
+"""Numbers that hold one value for each of several worlds, for use inside compiled kernels.
 
 Arithmetic on them is written as on scalars, mixes with scalars, and compiles to the processor's own
 vector instructions. Numba's vectoriser gives up on sparse, branching loops like the power flow's.
+There are 16 lanes in single precision and 8 in double; the memory given to `rows` decides which.
 """
 
 import operator
@@ -14,53 +15,55 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
-WIDTH = 8
+from g2g_env.grid import vectors
+from g2g_env.grid.vectors import Emitter
 
 Lanes: TypeAlias = Any
 """A real or complex number, or a truth value, for each lane."""
 Rows: TypeAlias = Any
 """Memory that holds complex lanes: `rows[i]` reads and writes them."""
 
-_Parts: TypeAlias = tuple[Any, Any]  # the real and imaginary vectors; the second is None in a real number
-
-_INT, _WORD = ir.IntType(32), ir.IntType(64)
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
-_ZERO = _VECTOR([0.0] * WIDTH)
-
 
 class _Type(types.Type):  # type: ignore[misc]
-    """Numba's type for the values of this module."""
+    """Numba's type for lanes of a `form`: "real", "complex", "mask" or "rows"."""
+
+    def __init__(self, form: str, bits: int) -> None:
+        super().__init__(f"{form}_lanes_{bits}")
+        self.form, self.bits = form, bits
+
+    def layout(self) -> Any:
+        vector = vectors.vector_type(self.bits)
+        pair = ir.LiteralStructType([vector, vector])
+        mask = ir.VectorType(ir.IntType(1), vector.count)
+        return {"real": vector, "complex": pair, "mask": mask, "rows": pair.as_pointer()}[self.form]
 
 
-_REAL, _COMPLEX, _MASK, _ROWS = (_Type(f"{name}{WIDTH}") for name in ("Real", "Complex", "Mask", "Rows"))
-_LAYOUTS = {
-    _REAL: _VECTOR,
-    _COMPLEX: _PAIR,
-    _MASK: ir.VectorType(ir.IntType(1), WIDTH),
-    _ROWS: _PAIR.as_pointer(),
-}
-register_model(_Type)(lambda manager, kind: models.PrimitiveModel(manager, kind, _LAYOUTS[kind]))
+register_model(_Type)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.layout()))
 
 
-def _unpack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    """Numbers become their parts, integers an index, and arrays the address of their data."""
+def _precision(kinds: tuple[Any, ...]) -> int:
+    lanes = [kind.bits for kind in kinds if isinstance(kind, _Type)]
+    return int(lanes[0] if lanes else kinds[0].dtype.bitwidth)
+
+
+def _is_complex(kind: Any) -> bool:
+    return isinstance(kind, types.Complex) or getattr(kind, "form", "") == "complex"
+
+
+def _unpack(context: Any, to: Emitter, kind: Any, value: Any) -> Any:
+    """Numbers become their parts, integers an index, and arrays a view of their fields."""
     if isinstance(kind, types.Integer):
-        return context.cast(builder, value, kind, types.int64)
+        return context.cast(to.builder, value, kind, types.int64)
     if isinstance(kind, types.Array):
-        return builder.ptrtoint(context.make_array(kind)(context, builder, value).data, _WORD)
-    if kind in (_MASK, _ROWS):
+        return context.make_array(kind)(context, to.builder, value)
+    if getattr(kind, "form", "") in ("mask", "rows"):
         return value
-    is_complex = kind in (_COMPLEX, types.complex128)
-    parts = cgutils.unpack_tuple(builder, value, 2) if is_complex else [value]
-    if not isinstance(kind, _Type):
-        firsts = [builder.insert_element(_ZERO, part, _INT(0)) for part in parts]
-        parts = [builder.shuffle_vector(first, first, ir.VectorType(_INT, WIDTH)(None)) for first in firsts]
-    return parts[0], parts[1] if is_complex else None
+    parts = cgutils.unpack_tuple(to.builder, value, 2) if _is_complex(kind) else [value, None]
+    return tuple(parts if isinstance(kind, _Type) else (part and to.broadcast(part) for part in parts))
 
 
 def _define(result: Any, emit: Callable[..., Any], python_operator: Any = None) -> Callable[..., Any]:
-    """Teach kernels a function or operator. A `result` of None is complex if an argument is, else real."""
+    """Teach kernels a function or an operator. `result` is a Numba type, a form, or "widest"."""
 
     def function(*_: Any) -> Any:
         raise TypeError("Lanes exist only inside compiled kernels.")
@@ -71,124 +74,65 @@ def _define(result: Any, emit: Callable[..., Any], python_operator: Any = None) 
         def generic(self, kinds: tuple[Any, ...], _: Any) -> Any:
             if python_operator and not any(isinstance(kind, _Type) for kind in kinds):
                 return None
-            widest = _COMPLEX if {_COMPLEX, types.complex128} & set(kinds) else _REAL
-            return (widest if result is None else result)(*map(types.unliteral, kinds))
+            if any(isinstance(kind, types.Array) and kind.layout != "C" for kind in kinds):
+                return None
+            form = ("complex" if any(map(_is_complex, kinds)) else "real") if result == "widest" else result
+            returned = _Type(form, _precision(kinds)) if isinstance(form, str) else form
+            return returned(*map(types.unliteral, kinds))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value = emit(
-            builder, *(_unpack(context, builder, *p) for p in zip(signature.args, values, strict=True))
-        )
+        to = Emitter(builder, _precision(signature.args))
+        value = emit(to, *(_unpack(context, to, *pair) for pair in zip(signature.args, values, strict=True)))
         if isinstance(value, tuple):
             return value[0] if value[1] is None else cgutils.make_anonymous_struct(builder, value)
-        return context.get_dummy_value() if result == types.void else value
+        return context.get_dummy_value() if value is None else value
 
     infer_global(Typing.key, types.Function(Typing))
     rest = [types.Any] * (emit.__code__.co_argcount - 2)
-    lower_builtin(python_operator or function, _Type if python_operator else types.Any, *rest)(generate)
+    lower_builtin(Typing.key, _Type if python_operator else types.Any, *rest)(generate)
     if python_operator and len(rest) == 1:
         lower_builtin(python_operator, types.Number, _Type)(generate)
     return function
 
 
-def _call(builder: Any, name: str, *vectors: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(vectors))
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), vectors
-    )
+_define("widest", lambda to, a, b: to.by_part(to.builder.fadd, a, b), operator.add)
+_define("widest", lambda to, a, b: to.by_part(to.builder.fsub, a, b), operator.sub)
+_define("widest", lambda to, a, b: to.add_product((None, None), a, b), operator.mul)
+_define("widest", Emitter.divide, operator.truediv)
+_define("mask", lambda to, a, b: to.builder.fcmp_ordered("<=", a[0], b[0]), operator.le)
+_define("mask", lambda to, a, b: to.builder.fcmp_ordered(">", a[0], b[0]), operator.gt)
+_define("mask", lambda to, a, b: to.builder.and_(a, b), operator.and_)
+_define("mask", lambda to, a, b: to.builder.or_(a, b), operator.or_)
+_define("mask", lambda to, a: to.builder.not_(a), operator.invert)
+_define("complex", Emitter.load, operator.getitem)
+_define(types.void, Emitter.store, operator.setitem)
 
-
-def _by_part(operation: Callable[[Any, Any], Any], a: _Parts, b: _Parts) -> _Parts:
-    imaginary = None if a[1] is None and b[1] is None else operation(a[1] or _ZERO, b[1] or _ZERO)
-    return operation(a[0], b[0]), imaginary
-
-
-def _add_product(builder: Any, total: _Parts, a: _Parts, b: _Parts) -> _Parts:
-    sums = list(total)
-    for i, j in ((0, 0), (0, 1), (1, 0), (1, 1)):
-        if a[i] is not None and b[j] is not None:
-            left, so_far = builder.fneg(a[i]) if i and j else a[i], sums[i ^ j]
-            sums[i ^ j] = (
-                _call(builder, "fmuladd", left, b[j], so_far) if so_far else builder.fmul(left, b[j])
-            )
-    return sums[0], sums[1]
-
-
-def _abs_squared(builder: Any, a: _Parts) -> _Parts:
-    return _call(builder, "fmuladd", a[0], a[0], builder.fmul(a[1], a[1])), None
-
-
-def _divide(builder: Any, a: _Parts, b: _Parts) -> _Parts:
-    if b[1] is not None:
-        a, b = _add_product(builder, (None, None), a, (b[0], builder.fneg(b[1]))), _abs_squared(builder, b)
-    return builder.fdiv(a[0], b[0]), a[1] and builder.fdiv(a[1], b[0])
-
-
-def _rows(builder: Any, address: Any, first: Any) -> Any:
-    aligned = builder.and_(builder.add(address, _WORD(8 * WIDTH - 1)), _WORD(-8 * WIDTH))
-    return builder.gep(builder.inttoptr(aligned, _LAYOUTS[_ROWS]), [first])
-
-
-def _load(builder: Any, rows: Any, row: Any) -> _Parts:
-    real, imaginary = (builder.load(builder.gep(rows, [row, _INT(part)])) for part in (0, 1))
-    return real, imaginary
-
-
-def _store(builder: Any, rows: Any, row: Any, value: _Parts) -> None:
-    for part in (0, 1):
-        builder.store(value[part] or _ZERO, builder.gep(rows, [row, _INT(part)]))
-
-
-def _cell(builder: Any, rows: Any, row: Any, part: int, lane: Any) -> Any:
-    first = builder.bitcast(builder.gep(rows, [row, _INT(part)]), _VECTOR.element.as_pointer())
-    return builder.gep(first, [lane])
-
-
-def _get_lane(builder: Any, rows: Any, row: Any, lane: Any) -> Any:
-    parts = [builder.load(_cell(builder, rows, row, part, lane)) for part in (0, 1)]
-    return cgutils.make_anonymous_struct(builder, parts)
-
-
-def _set_lane(builder: Any, rows: Any, row: Any, lane: Any, value: _Parts) -> None:
-    for part in (0, 1):
-        scalar = builder.extract_element(value[part] or _ZERO, _INT(0))
-        builder.store(scalar, _cell(builder, rows, row, part, lane))
-
-
-def _bits(builder: Any, mask: Any) -> Any:
-    return builder.zext(builder.bitcast(mask, ir.IntType(WIDTH)), _WORD)
-
-
-_define(None, lambda to, a, b: _by_part(to.fadd, a, b), operator.add)
-_define(None, lambda to, a, b: _by_part(to.fsub, a, b), operator.sub)
-_define(None, lambda to, a, b: _add_product(to, (None, None), a, b), operator.mul)
-_define(None, _divide, operator.truediv)
-_define(_MASK, lambda to, a, b: to.fcmp_ordered("<=", a[0], b[0]), operator.le)
-_define(_MASK, lambda to, a, b: to.fcmp_ordered(">", a[0], b[0]), operator.gt)
-_define(_MASK, lambda to, a, b: to.and_(a, b), operator.and_)
-_define(_MASK, lambda to, a, b: to.or_(a, b), operator.or_)
-_define(_MASK, lambda to, a: to.not_(a), operator.invert)
-_define(_COMPLEX, _load, operator.getitem)
-_define(types.void, _store, operator.setitem)
-
-spread = _define(None, lambda to, a: a)
-"""`spread(x)`: a scalar in every lane."""
-real = _define(_REAL, lambda to, a: a[0])
-"""`real(z)`: the real part."""
-sqrt = _define(_REAL, lambda to, a: _call(to, "sqrt", a[0]))
+full_like = _define("real", lambda to, like, x: x)
+"""`full_like(lanes_or_rows, x)`: a real scalar in every lane."""
+sqrt = _define("real", lambda to, x: to.call("sqrt", x[0]))
 """`sqrt(x)` of real lanes."""
-exp = _define(_REAL, lambda to, a: _call(to, "exp", a[0]))
+exp = _define("real", lambda to, x: to.call("exp", x[0]))
 """`exp(x)` of real lanes. It is computed lane by lane, so it is slow."""
-abs_squared = _define(_REAL, _abs_squared)
+abs_squared = _define("real", Emitter.abs_squared)
 """`abs_squared(z)` of complex lanes."""
-add_product = _define(None, _add_product)
+add_product = _define("widest", Emitter.add_product)
 """`add_product(total, a, b)` is `total + a * b` in fused operations."""
-where = _define(None, lambda to, mask, a, b: _by_part(lambda x, y: to.select(mask, x, y), a, b))
+where = _define("widest", Emitter.where)
 """`where(mask, a, b)`, as in NumPy."""
-bits = _define(types.int64, _bits)
+bits = _define(types.int64, Emitter.bits)
 """`bits(mask)`: an integer with one bit for each lane."""
-rows = _define(_ROWS, _rows)
+rows = _define("rows", Emitter.rows)
 """`rows(memory, first)`: a float array's rows of lanes, from row `first`. Alignment can take up one row."""
-get_lane = _define(types.complex128, _get_lane)
-"""`get_lane(rows, row, lane)`: one lane's complex number."""
-set_lane = _define(types.void, _set_lane)
-"""`set_lane(rows, row, lane, value)` writes one lane's number."""
+width = _define(types.int64, lambda to, _: vectors.INDEX(to.width))
+"""`width(memory_or_rows)`: the number of lanes."""
+get_real = _define("real", Emitter.load_real)
+"""`get_real(rows, i)` reads rows as if they held real lanes, two to a row."""
+set_real = _define(types.void, Emitter.store_real)
+"""`set_real(rows, i, x)` writes them so."""
+deal = _define(types.void, Emitter.deal)
+"""`deal(rows, table, block)` copies `table[block[lane]]` into each lane; spare lanes repeat the first.
+
+`table` is C-contiguous, real or complex. Up to `width` real lanes past the end are overwritten too.
+"""
+collect = _define(types.void, Emitter.collect)
+"""`collect(rows, table, block, lanes)` copies back the lanes whose bit is set in `lanes`."""

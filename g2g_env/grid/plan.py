@@ -92,6 +92,15 @@ def make_plan(
     return plan, assembly, np.asarray(network.incidence(branches) @ network.voltages_pu, np.complex128)
 
 
+def narrowed(plan: Plan) -> Plan:
+    """The plan in single precision."""
+    halves = {"float64": "float32", "complex128": "complex64"}
+    dtype = np.dtype(
+        [(name, halves.get(BRANCH[name].name, BRANCH[name].name)) for name in BRANCH.names or ()]
+    )
+    return plan._replace(branches=plan.branches.astype(dtype))
+
+
 def _port_branch(leg: Leg, index: dict[str, int], band_pu: tuple[float, float]) -> Branch:
     first, second = (index[f"{leg.bus}.{phase}"] if phase else GROUND for phase in leg.phases)
     per_kw = complex(1, -leg.kvar_per_kw) * leg.share / 1e3

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from g2g_env.errors import InputError
-from g2g_env.files.text import _decode, read_bytes
+from g2g_env.files.text import decode, read_bytes
 from g2g_env.grid.syntax import Word, locate, numbered_lines, split
 
 MOST_BYTES = 256 * 2**20
@@ -48,7 +48,7 @@ class Sources:
     def text(self, path: Path) -> str:
         """A file's text."""
         try:
-            text = _decode(self.data(path))
+            text = decode(self.data(path))
         except UnicodeError as error:
             raise InputError(f"{path}: cannot be decoded as text ({error}). Save it as UTF-8.") from None
         # Published models hold the odd stray NUL, which OpenDSS passes over.

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from g2g_env.errors import InputError
+from g2g_env.files.text import resolve_path
 
 _PAIRS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _QUOTED = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?"""
@@ -60,18 +60,9 @@ def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def locate(folder: Path, written: str) -> Path | None:
-    """The file or folder that Windows would find: either slash, any letter case. None if there is none."""
+    """The file or folder that Windows would find for a name in a script. None if there is none."""
     try:
-        found = Path()
-        for part in (folder / written.replace("\\", "/")).parts:
-            if not (found / part).exists() and found.is_dir():
-                alike = sorted(child for child in found.iterdir() if child.name.lower() == part.lower())
-                if len(alike) > 1:
-                    raise InputError(
-                        f"{written!r} could mean {' or '.join(map(str, alike))}: match its case."
-                    )
-                part = alike[0].name if alike else part
-            found /= part
+        found = resolve_path(written, folder)
         return found.resolve() if found.exists() else None
-    except OSError:
+    except (OSError, RuntimeError):  # a name that is too long, a loop of links, an unknown user's "~"
         return None
