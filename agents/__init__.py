@@ -3,5 +3,6 @@
 from .droop import Droop
 from .fixed import FixedBatch, NoCoordination
 from .ofo import OFO
+from .planning import MPC, Oracle
 
-__all__ = ["OFO", "Droop", "FixedBatch", "NoCoordination"]
+__all__ = ["MPC", "OFO", "Droop", "FixedBatch", "NoCoordination", "Oracle"]
