@@ -39,5 +39,5 @@ zones:
 reward: {voltage: 5000, throughput: 0.01, latency: 0.1, switching: 1}
 obs_mode: per-zone
 ofo: {rho_v: 0.3, delta_p_kw: 10}
-generator: {replica_scale: [0.3, 1.0]}
+generator: {replica_scale: [0.2, 0.9], pv_scale: [0.5, 2.5]}
 library: ../libraries/ieee123-4dc.json
