@@ -1,0 +1,109 @@
+"""What the networks read and which action heads they drive.
+
+A policy has *members*: one that sees and drives everything, or one for each site.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from g2g_env.envs.action import DOWN, UP
+from g2g_env.envs.reward import HIGH_PU, LOW_PU
+from g2g_env.envs.task import Task
+from g2g_env.sim.arrays import Ints, Singles
+
+FORBIDDEN = -1e4
+"""Added to the logit of a choice that is not on offer."""
+_MOST_DEVIATIONS = 10.0
+_EDGE_WIDTHS_PU = (0.001, 0.004, 0.016)
+_EDGES_PU = {"lowest_pu": LOW_PU, "highest_pu": HIGH_PU}
+
+
+@dataclass
+class Wiring:
+    """Feature i is `clip((observation[columns[i]] - center[i]) / scale[i], -limit[i], limit[i])`."""
+
+    columns: Ints
+    center: Singles
+    scale: Singles
+    limit: Singles
+    inputs: Ints
+    """(members, width): the features that each member reads, padded with -1."""
+    slots: Ints
+    """(heads,): each action head's place in the members' outputs, laid end to end."""
+    offered: Singles
+    """(members, choices, heads per member): 0 for a choice that exists, else `FORBIDDEN`."""
+    ladders: Ints
+    """(count, 2): a slot whose moves are masked at its ladder's ends, and the column of its position."""
+
+    @classmethod
+    def of(cls, task: Task, *, sharpen: bool, mask_ends: bool, see_change: bool) -> "Wiring":
+        """The wiring for a task. Its plain features come first, and are not yet normalised."""
+        names, actions = task.observer.names, task.actions
+        local = task.settings.observation == "local"
+        rows = [
+            (column, 0.0, 1.0, _MOST_DEVIATIONS)
+            for column, name in enumerate(names)
+            if see_change or not name.startswith("change:")
+        ]
+        columns, *numbers = np.array(rows + (_sharp_features(task) if sharpen else [])).T
+        members = len(task.system.sites) if local else 1
+        inputs = _grouped(task.observer.sites[columns.astype(int)] * local, members)
+        heads = _grouped(actions.sites * local, members)
+        slots = np.argsort(heads.ravel())[-len(actions.names) :]
+        choices = np.where(heads < 0, 1, actions.choices[heads])
+        exists = np.arange(choices.max())[:, None] < choices[:, None, :]
+        masked = task.system.deployments if mask_ends and task.settings.action_mode == "delta" else ()
+        ladders = [(slots[head], names.index(f"batch:{d.name}")) for head, d in enumerate(masked)]
+        center, scale, limit = np.array(numbers, np.float32)
+        offered = np.where(exists, 0, FORBIDDEN).astype(np.float32)
+        pairs = np.array(ladders, np.int64).reshape(-1, 2)
+        return cls(columns.astype(np.int64), center, scale, limit, inputs, slots, offered, pairs)
+
+    @property
+    def plain(self) -> int:
+        """How many features take their center and scale from running statistics."""
+        return int((self.limit == _MOST_DEVIATIONS).sum())
+
+    def features(self, observation: Singles) -> Singles:
+        """(worlds, features + 1). The last is the zero that padding reads."""
+        features = np.zeros((len(observation), len(self.columns) + 1), np.float32)
+        scaled = (observation[:, self.columns] - self.center) / self.scale
+        np.minimum(np.maximum(scaled, -self.limit), self.limit, out=features[:, :-1])
+        return features
+
+    def masks(self, observation: Singles) -> Singles:
+        """(members, choices, heads per member, worlds), to add to the logits."""
+        masks = np.repeat(self.offered[..., None], len(observation), axis=-1)
+        if len(self.ladders):
+            member, head = np.divmod(self.ladders[:, 0], masks.shape[2])
+            position = observation[:, self.ladders[:, 1]].T
+            masks[member, DOWN, head] = FORBIDDEN * (position <= 0)
+            masks[member, UP, head] = FORBIDDEN * (position >= 1)
+        return masks
+
+    def actions(self, chosen: Ints) -> Ints:
+        """The env's actions (worlds, heads) for the members' choices (members, heads per member, worlds)."""
+        return np.ascontiguousarray(chosen.reshape(-1, chosen.shape[-1])[self.slots].T)
+
+
+def _sharp_features(task: Task) -> list[tuple[int, float, float, float]]:
+    """Ramps of several widths across the band's edges, and a step between each two rungs."""
+    rows = []
+    for column, name in enumerate(task.observer.names):
+        edge_pu = _EDGES_PU.get(name.partition(":")[0])
+        if edge_pu is not None:
+            rows += [(column, edge_pu, width_pu, 1.0) for width_pu in _EDGE_WIDTHS_PU]
+    for deployment in task.system.deployments:
+        column, log2 = task.observer.names.index(f"batch:{deployment.name}"), np.log2(deployment.ladder)
+        positions = (log2 - log2[0]) / (log2[-1] - log2[0] or 1)
+        gaps = np.diff(positions)
+        rows += [(column, at + gap / 2, gap, 0.5) for at, gap in zip(positions, gaps, strict=False)]
+    return rows
+
+
+def _grouped(owners: Ints, members: int) -> Ints:
+    """(members, most): the positions that each member owns, padded with -1."""
+    owned = [np.flatnonzero(owners == member) for member in range(members)]
+    most = max(map(len, owned))
+    return np.array([np.pad(row, (0, most - len(row)), constant_values=-1) for row in owned], np.int64)

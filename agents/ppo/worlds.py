@@ -1,0 +1,80 @@
+"""The batched core as the learner meets it: twin worlds, held decisions and the training reward."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from time import perf_counter
+
+import numpy as np
+
+from g2g_configs.train_schema import Recipe
+from g2g_env.envs import Core, EnvSettings
+from g2g_env.envs.reward import COST, REWARD, VOLTAGE
+from g2g_env.sim.arrays import Bools, Floats, Ints, Singles
+
+# The most that one second's voltage penalty counts when it is softened. A failed power flow gets it forever.
+_WORST_PENALTY = 10.0
+
+
+class Worlds:
+    """Plays one fresh window of `decisions * hold_s` seconds per world and rollout.
+
+    Each `twins` neighbouring worlds get the same window, noise and initial batch sizes.
+    """
+
+    def __init__(self, settings: EnvSettings, recipe: Recipe) -> None:
+        self.core, self._recipe = Core(settings, recipe.worlds), recipe
+        self.simulator_s = 0.0
+        """Wall time spent in resets, steps and observations."""
+        self.outcome: Floats = np.zeros(REWARD + 1)
+        """The env's own reward and its parts, as means per step of the present rollout."""
+        # A battery's power is a level, which has to be asked for again while a decision is held.
+        self._levels = np.char.startswith(self.core.task.actions.names, "storage:")
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        began = perf_counter()
+        yield
+        self.simulator_s += perf_counter() - began
+
+    def begin(self, rng: np.random.Generator) -> Singles:
+        """Start every world's window, and return the observations."""
+        core, twins = self.core, self._recipe.twins
+        self._rng = rng
+        self.outcome[:] = 0
+        with self._timed():
+            drawn = [core.sampler.draw(rng) for _ in range(len(core.worlds) // twins)]
+            core.begin([episode for episode in drawn for _ in range(twins)])
+            return core.observe()
+
+    def step(self, actions: Ints) -> tuple[Singles, Floats, Bools]:
+        """Act, then hold. Returns observations, rewards (1 or sites, worlds), and which worlds diverged."""
+        core, recipe = self.core, self._recipe
+        ledger, worlds = core.ledger, core.worlds
+        source = ledger.by_site.T if recipe.local_reward else ledger.outcome[:, None]
+        seconds = np.zeros((recipe.hold_s, *source.shape))
+        with self._timed():
+            for second in range(recipe.hold_s):
+                ended = core.step(actions, worlds)
+                seconds[second] = source
+                if len(worlds) < len(core.worlds):
+                    seconds[second, ..., np.setdiff1d(core.worlds, worlds)] = 0
+                if ended and not len(worlds := np.flatnonzero(core.running)):
+                    break
+                if second == 0 and recipe.hold_s > 1:
+                    actions = np.where(self._levels, actions, core.hold())
+            diverged = core.diverged
+            if diverged.any():
+                core.reset([self._rng] * len(diverged), np.flatnonzero(diverged))
+            observation = core.observe()
+        self.outcome += seconds.sum((0, 2, 3)) / (recipe.hold_s * recipe.decisions * recipe.worlds)
+        return observation, self._training_reward(seconds, diverged), diverged
+
+    def _training_reward(self, seconds: Floats, diverged: Bools) -> Floats:
+        """Sum up `seconds` (hold_s, outcome, 1 or sites, worlds)."""
+        recipe = self._recipe
+        penalty = recipe.violation_price * seconds[:, COST] - seconds[:, VOLTAGE]
+        service = seconds[:, VOLTAGE + 1 : COST].sum(axis=(0, 1))
+        if (knee := recipe.soften_above) is None:
+            return np.asarray(service - penalty.sum(axis=0))
+        softened = np.minimum(2 * knee * (np.sqrt(1 + penalty / knee) - 1), _WORST_PENALTY)
+        return np.where(diverged, -_WORST_PENALTY / (1 - recipe.gamma), service - softened.sum(axis=0))
