@@ -6,7 +6,7 @@ datacenters:
     base_kw: 250
     gpus: 400
     replicas: {Llama-3.1-8B: 320}
-  - bus: "824"
+  - bus: "854"
     base_kw: 500
     gpus: 800
     replicas: {Llama-3.1-70B: 80, Llama-3.1-405B: 40}
@@ -14,7 +14,7 @@ datacenters:
     base_kw: 325
     gpus: 520
     replicas: {Qwen3-30B-A3B: 216}
-  - bus: "854"
+  - bus: "832"
     base_kw: 575
     gpus: 920
     replicas: {Qwen3-235B-A22B: 96}
@@ -22,9 +22,9 @@ pv_kw: {"858": 390, "852": 195}
 load_kw: {"860": 240, "844": 360, "858": 150}
 storage:  # idle unless a control or a controller drives it
   - {bus: "850", power_kw: 100, energy_kwh: 100}
-  - {bus: "824", power_kw: 100, energy_kwh: 100}
-  - {bus: "844", power_kw: 100, energy_kwh: 100}
   - {bus: "854", power_kw: 100, energy_kwh: 100}
+  - {bus: "844", power_kw: 100, energy_kwh: 100}
+  - {bus: "832", power_kw: 100, energy_kwh: 100}
 ignore_buses: ["800", "802", "806", "808", "810", "812", "814", "888", "890"]
 reward: {voltage: 5000, throughput: 0.0002, latency: 0.001, switching: 1}
 obs_mode: summary
