@@ -3,7 +3,7 @@
 import numpy as np
 
 from g2g_env.envs import View
-from g2g_env.envs.reward import HIGH_PU, LOW_PU
+from g2g_env.grid.band import violation_pressure_pu
 from g2g_env.sim.arrays import Floats
 
 from .continuous import ContinuousAgent
@@ -23,6 +23,5 @@ class Droop(ContinuousAgent):
         return np.where(view.plant.datacenter.state.itl_s > self._target_s, np.minimum(move, 0), move)
 
     def _pressure_pu(self, voltages_pu: Floats) -> Floats:
-        under = LOW_PU - voltages_pu.min(axis=1, initial=LOW_PU)
-        over = voltages_pu.max(axis=1, initial=HIGH_PU) - HIGH_PU
-        return np.where(np.abs(under - over) > self.deadband_pu, under - over, 0.0)
+        pressure_pu = violation_pressure_pu(voltages_pu)
+        return np.where(np.abs(pressure_pu) > self.deadband_pu, pressure_pu, 0.0)

@@ -36,7 +36,7 @@ class EnvConfig:
 
     def options(self, system: str | None = None) -> dict[str, Any]:
         """The options that are set, for `EnvSettings.of`. `system` is a command's `system=FILE`."""
-        given = asdict(self) | {"system": system or self.system}
+        given: dict[str, Any] = asdict(self) | {"system": system or self.system}
         given["reward"] = {
             name: weight for name, weight in given["reward"].items() if weight is not None
         } or None

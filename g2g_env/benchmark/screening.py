@@ -107,7 +107,8 @@ def _passing(
 def _shortfall(split: str, selection: Selection) -> str:
     found = ", ".join(f"{selection.kinds[kind]} {kind}" for kind in KINDS)
     return (
-        f"{selection.drawn} candidates filled only {len(selection.recipes)} of the {selection.size} places in "
-        f"{split!r} ({found}; each kind needs {selection.least}). Lower the quota, allow more candidates, or "
-        "change the system's sizes, taps or `generator` ranges so that it violates by what batch sizes can mend."
+        f"{selection.drawn} candidates filled only {len(selection.recipes)} of the {selection.size} places "
+        f"in {split!r} ({found}; each kind needs {selection.least}). Lower the quota, allow more candidates, "
+        "or change the system's sizes, taps or `generator` ranges so that its violations are ones that batch "
+        "sizes can mend."
     )

@@ -29,9 +29,7 @@ def run(argv: list[str], config_name: str, task: Callable[[Any], int | None], us
     try:
         if {"-h", "--help"} & set(argv):
             config = _compose(config_name, [word for word in overrides if not word.startswith("-")])
-            print(
-                f"{usage.strip()}\n\nSettings and their defaults, to change as key=value:\n\n{OmegaConf.to_yaml(config)}"
-            )
+            print(usage.strip(), "Settings, to change as key=value:", OmegaConf.to_yaml(config), sep="\n\n")
             return 0
         for word in overrides:
             if word.startswith("-") or ("=" not in word and not word.startswith("~")):

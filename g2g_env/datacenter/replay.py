@@ -137,7 +137,7 @@ class ReplayDatacenter(DatacenterBackend):
         return PackedSeries.of(self.replica_series(scenario) + traces), np.reshape(synthetic, (-1, 4))
 
     def _wanted(self, worlds: Ints) -> Ints:
-        return np.maximum(self.state.scheduled[worlds] + self.state.added[worlds], 0)
+        return np.asarray(np.maximum(self.state.scheduled[worlds] + self.state.added[worlds], 0))
 
     def _room(self, wanted: Ints, deployment: int) -> Ints:
         """(worlds,): how many more replicas of a deployment its site has GPUs for."""
@@ -149,7 +149,7 @@ class ReplayDatacenter(DatacenterBackend):
         before = self._wanted(worlds)
         # Stops come first, since they free GPUs for the starts.
         wanted = np.maximum(before + np.minimum(by, 0), 0).astype(np.int64)
-        for deployment in np.flatnonzero((by > 0).any(axis=0)):
+        for deployment in np.flatnonzero((by > 0).any(axis=0)).tolist():
             starts = np.clip(by[:, deployment], 0, self._room(wanted, deployment))
             wanted[:, deployment] += starts.astype(np.int64)
         self._commit(worlds, before, wanted)

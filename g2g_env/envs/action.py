@@ -88,7 +88,7 @@ class ActionMap:
         """Actions that move `rung` (worlds, deployments) one rung toward `wanted`, and hold all else."""
         actions = np.empty((len(rung), len(self.heads)), np.int64)
         actions[:] = self._holds
-        actions[:, : rung.shape[1]] = np.sign(wanted - rung) + (HOLD if self._delta else rung)
+        actions[:, : rung.shape[1]] = np.sign(np.subtract(wanted, rung)) + (HOLD if self._delta else rung)
         return actions
 
     def commands(self, plant: Plant[Any, Any], given: ArrayLike, worlds: Ints) -> Iterator[Command]:

@@ -19,7 +19,7 @@ SIGHTS: tuple[Sight, ...] = ("observation", "telemetry", "future")
 
 
 class View:
-    """What an agent may look at besides its observation. Arrays have a row per world; do not write to them."""
+    """What an agent may look at besides its observation. Arrays have a row per world; only read them."""
 
     def __init__(
         self,

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from g2g_env.envs.core import Core
 from g2g_env.envs.reward import DIVERGED, RUNNING
-from g2g_env.envs.settings import EnvSettings
+from g2g_env.envs.settings import EnvSettings, check_option_names
 from g2g_env.errors import InputError, unknown
 from g2g_env.scenarios import System
 
@@ -30,7 +30,11 @@ class CoreAdapter:
     _remembered: tuple[str, ...] = ()
     """The adapter's own attributes that a snapshot holds."""
 
-    def _open(self, worlds: int, render_mode: str | None, options: Mapping[str, Any]) -> None:
+    def _open(
+        self, worlds: int, render_mode: str | None, options: Mapping[str, Any], own: tuple[str, ...] = ()
+    ) -> None:
+        """`own` names the adapter's further options, for the message about an unknown one."""
+        check_option_names(options, ("render_mode", *own))
         if render_mode is not None and render_mode not in RENDER_MODES:
             raise unknown("render_mode", render_mode, RENDER_MODES)
         self.core = Core(EnvSettings.of(**options), worlds)

@@ -1,7 +1,7 @@
 """The optional controls: each adds action heads, observations and a cost."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -63,7 +63,7 @@ class Control(ABC):
 def _nearest_sites(system: System, buses: Sequence[str]) -> list[int]:
     zone_of = system.feeder.nearest([site.bus for site in system.sites])
     zone_of |= {node.rpartition(".")[0]: site for site, zone in enumerate(system.zones) for node in zone}
-    return [zone_of.get(bus.partition(".")[0], 0) for bus in buses]
+    return [zone_of.get(bus, 0) for bus in buses]
 
 
 class TapControl(Control):
@@ -73,7 +73,7 @@ class TapControl(Control):
             raise InputError(
                 "controls=['taps'] needs a feeder with regulators, and a grid backend that has them."
             )
-        sites = _nearest_sites(system, system.feeder.regulator_buses)
+        sites = _nearest_sites(system, [bus for bus, _ in system.feeder.regulator_buses])
         self.heads = [Head(f"tap:{name}", site, 3, 1) for name, site in zip(names, sites, strict=True)]
         self.features = [Feature(head.name, head.site, -1, 1) for head in self.heads]
         self._sites, self._weight = np.eye(len(system.sites))[sites], system.reward.tap
@@ -165,5 +165,9 @@ class ReplicaControl(Control):
 
 
 def build_controls(names: Sequence[str], system: System, plant: Plant[Any, Any]) -> list[Control]:
-    kinds = {"taps": TapControl, "storage": StorageControl, "replicas": ReplicaControl}
+    kinds: dict[str, Callable[[System, Plant[Any, Any]], Control]] = {
+        "taps": TapControl,
+        "storage": StorageControl,
+        "replicas": ReplicaControl,
+    }
     return [kinds[name](system, plant) for name in names]

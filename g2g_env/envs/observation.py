@@ -43,7 +43,7 @@ def _observe(
     spans: Ints, summaries: Ints, columns: Ints, margins: bool, table: Floats, high: Singles, voltages_pu: Floats,
     zones: Floats, rung: Ints, itl_s: Floats, replicas: Ints, power_kw: Floats, change: Floats, out: Singles,
 ) -> None:  # fmt: skip
-    """`spans` rows: column, first node, end node. `summaries` rows: column, first zone, end zone, nodes."""
+    """Rows of `spans`: column, first and end node. Of `summaries`: column, first and end zone, nodes."""
     for world in prange(len(out)):
         for span in range(len(spans)):
             _copy_voltages(voltages_pu[world, spans[span, 1] : spans[span, 2]], out[world, spans[span, 0] :])
@@ -147,7 +147,7 @@ class Observer:
             [column[feature.name] for feature in control.features] for control in controls
         ]
 
-    def space(self) -> Box:
+    def space(self) -> "Box[Any]":
         return Box(self.low, self.high, dtype=np.float32)
 
     def observe(self, plant: Plant[Any, Any], ledger: Ledger) -> Singles:

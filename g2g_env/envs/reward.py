@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from g2g_env.grid.band import HIGH_PU as HIGH_PU
+from g2g_env.grid.band import LOW_PU as LOW_PU
 from g2g_env.scenarios import System
 from g2g_env.sim import Plant
 from g2g_env.sim.arrays import Bools, Floats, Ints
 from g2g_env.sim.jit import Threaded, prange, reduction
-
-LOW_PU, HIGH_PU = 0.95, 1.05
 
 REWARD_PARTS = ("reward_voltage", "reward_throughput", "reward_latency", "reward_switching", "reward_devices")
 VOLTAGE, THROUGHPUT, LATENCY, SWITCHING, DEVICES, COST, REWARD = range(7)

@@ -58,9 +58,7 @@ class EnvSettings:
     @classmethod
     def of(cls, **options: Any) -> "EnvSettings":
         """Like the constructor, but an unknown or missing option gets an error with the valid ones."""
-        names = [option.name for option in fields(cls)]
-        for name in options.keys() - names:
-            raise unknown("option", name, names)
+        check_option_names(options)
         if options.get("system") is None:
             raise InputError("g2g/Custom-v0 needs system=, the path of a system file.")
         return cls(**options)
@@ -87,13 +85,22 @@ class EnvSettings:
         for name in ("window_s", "threads"):
             require_count(name, getattr(self, name))
         if not isinstance(self.reward, Mapping):
-            raise InputError(f"reward takes weights, such as {{'voltage': 1000}}; got {self.reward!r}.")
+            raise InputError(
+                f"reward takes weights, such as {{'voltage': 1000}}; got {self.reward!r}. "
+                "In a PettingZoo env, reward_mode chooses between 'shared' and 'local'."
+            )
         if exact(self.tick_s, "tick_s").numerator != 1:
             raise InputError(
                 f"tick_s must divide the control step of 1 s, as 1 and 0.1 do; got {self.tick_s}."
             )
         if self.regulator_controls and "taps" in self.controls:
             raise InputError("regulator_controls would override the taps of controls=['taps']. Choose one.")
+
+
+def check_option_names(options: Mapping[str, Any], further: Sequence[str] = ()) -> None:
+    names = [*further, *(option.name for option in fields(EnvSettings))]
+    for name in options.keys() - names:
+        raise unknown("option", name, names)
 
 
 def canonical_obs_mode(spelling: str) -> str:

@@ -3,10 +3,10 @@
 The expansion is part of the library format: a change here changes every stored library.
 """
 
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
 from g2g_env.files.yaml_files import Schema
 from g2g_env.sim import Scenario, Series, TrainingJob
@@ -25,7 +25,7 @@ class Curve(Schema):
     shape: Shape
     low: NonNegativeFloat
     """The shape's lowest share of the peak."""
-    turn_s: NonNegativeFloat
+    turn_s: Annotated[float, Field(ge=0, le=DURATION_S)]
     """When a peak or a dip is reached."""
     ripple: tuple[float, PositiveFloat, float]
     """Amplitude as a share, period in s, phase in radians."""
@@ -49,7 +49,7 @@ class Curve(Schema):
             "peak": (low, 1.0, low),
             "dip": (1.0, low, 1.0),
         }
-        return np.interp(_TIMES_S, (0, self.turn_s, DURATION_S), levels[self.shape])
+        return Series((0, self.turn_s, DURATION_S), levels[self.shape])(_TIMES_S)
 
 
 class SitePlan(Schema):

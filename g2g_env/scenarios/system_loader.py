@@ -64,7 +64,7 @@ def _build(name: str, spec: SystemFile, folder: Path, workloads: Path | None) ->
         )
         for i, entry in enumerate(spec.storage)
     )
-    _check_unique([part.name for part in (*sites, *batteries)], "name")
+    _check_unique([site.name for site in sites] + [battery.name for battery in batteries], "name")
     return System(
         name=name,
         feeder=feeder,

@@ -1,0 +1,110 @@
+"""Draws a feeder, coloured by voltage, with what is attached to it."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+
+from g2g_env.grid import Feeder
+from g2g_env.grid.band import HIGH_PU, LOW_PU
+from g2g_env.grid.topology import parents
+from g2g_env.scenarios import System
+from g2g_env.sim.arrays import Floats
+
+_SHOWN_PU = (0.93, 1.07)
+# The colour jumps at the band's edges, so that a violation stands out.
+_STOPS = (
+    *((0.93, "#7f0000"), (LOW_PU - 1e-4, "#e31a1c"), (LOW_PU, "#fdc44f"), (1.0, "#74c476")),
+    *((HIGH_PU, "#6bc5e6"), (HIGH_PU + 1e-4, "#5548d9"), (1.07, "#2d0b6b")),
+)
+
+
+def plain(text: str) -> str:
+    """Users' text as Matplotlib shows it unchanged, not as a formula."""
+    return text.replace("$", r"\$")
+
+
+def positions(feeder: Feeder) -> dict[str, tuple[float, float]]:
+    """The feeder's own coordinates, a bus without any at its parent's; or else a tree layout."""
+    parent = parents(feeder)
+    known = {bus: feeder.coordinates[bus] for bus in parent if bus in feeder.coordinates}
+    if len(set(known.values())) < 2:
+        return _tree_layout(parent)
+    placed: dict[str, tuple[float, float]] = {}
+    for bus, above in parent.items():
+        placed[bus] = known.get(bus) or placed.get(above or "") or next(iter(known.values()))
+    return placed
+
+
+def _tree_layout(parent: dict[str, str | None]) -> dict[str, tuple[float, float]]:
+    leaves = dict.fromkeys(parent, 0)
+    for bus, above in reversed(parent.items()):
+        leaves[bus] = max(leaves[bus], 1)
+        if above is not None:
+            leaves[above] += leaves[bus]
+    depth: dict[str | None, int] = {None: -1}
+    next_row: dict[str | None, int] = {None: 0}
+    placed = {}
+    for bus, above in parent.items():
+        depth[bus], next_row[bus] = depth[above] + 1, next_row[above]
+        next_row[above] += leaves[bus]
+        placed[bus] = (float(depth[bus]), next_row[bus] + leaves[bus] / 2)
+    return placed
+
+
+class FeederMap:
+    """Each monitored bus shows the voltage of its node that is farthest from 1 pu."""
+
+    def __init__(self, axes: Axes, system: System) -> None:
+        at = positions(system.feeder)
+        lines = [(at[one], at[other]) for one, other in system.feeder.branches]
+        axes.add_collection(LineCollection(lines, colors="#9aa0a6", linewidths=1, zorder=1))
+        buses, self._bus_of = np.unique(
+            [node.rpartition(".")[0] for node in system.node_names], return_inverse=True
+        )
+        scale = Normalize(*_SHOWN_PU)
+        colours = LinearSegmentedColormap.from_list("band", [(float(scale(pu)), c) for pu, c in _STOPS], 280)
+        size = float(np.clip(4000 / len(buses), 3, 90))
+        x, y = np.transpose([at[bus] for bus in buses])
+        self._dots = axes.scatter(
+            x, y, size, np.ones(len(buses)), cmap=colours, norm=scale, linewidths=0, zorder=2
+        )
+        attached = (
+            ("source", "*", [system.feeder.source_bus]),
+            ("datacenter", "s", [site.bus for site in system.sites]),
+            ("PV", "^", list(system.pv_kw)),
+            ("varying load", "v", list(system.load_kw)),
+        )
+        for label, marker, where in attached:
+            if where:
+                x, y = np.transpose([at[bus] for bus in where])
+                axes.scatter(
+                    x, y, 130 + 2 * size, "none", marker=marker, edgecolors="#202124", label=label, zorder=3
+                )
+        for site in system.sites:
+            box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+            axes.annotate(
+                plain(site.name), at[site.bus], (10, 10), textcoords="offset points", weight="bold", bbox=box
+            )
+        axes.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            ncols=4,
+            frameon=False,
+            markerscale=0.6,
+            fontsize=9,
+            columnspacing=1,
+            handletextpad=0.2,
+        )
+        axes.figure.colorbar(
+            self._dots, ax=axes, label="voltage (pu)", shrink=0.8, ticks=[LOW_PU, 1, HIGH_PU]
+        )
+        axes.margins(0.08)
+        axes.set_axis_off()
+
+    def show(self, voltages_pu: Floats) -> None:
+        """`voltages_pu` is by the system's `node_names`."""
+        order = np.argsort(np.abs(voltages_pu - 1))
+        worst_pu = np.ones(self._bus_of.max() + 1)
+        worst_pu[self._bus_of[order]] = voltages_pu[order]  # the last one written stays
+        self._dots.set_array(worst_pu)
