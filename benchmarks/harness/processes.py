@@ -1,0 +1,92 @@
+"""What only a fresh process can show: its memory, and its time to the first step."""
+
+import compileall
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import g2g_env
+from g2g_env import ENV_IDS
+
+from .timing import MANY_WORLDS, WORLDS, Plan, cores
+
+WORKER = Path(__file__).with_name("worker.py")
+_MOUNT_READ_ONLY = 'mount --bind -o ro "$0" "$0" && exec "$@"'
+
+
+def _run(
+    arguments: Sequence[object], prefix: Sequence[str] = (), environment: Mapping[str, str] | None = None
+) -> dict[str, Any]:
+    command = [*prefix, sys.executable, "-P", str(WORKER), *map(str, arguments)]
+    start_s = time.time()
+    done = subprocess.run(command, capture_output=True, text=True, env=environment, check=False)
+    if done.returncode:
+        raise RuntimeError(f"{' '.join(command)} failed:\n{done.stderr}")
+    report: dict[str, Any] = json.loads(done.stdout.splitlines()[-1])
+    return {**report, "first_step_s": report["stepped_at_s"] - start_s}
+
+
+def memory(name: str, plan: Plan) -> dict[str, dict[str, float]]:
+    """By worlds, in MB: the process's peak, and what a vector env holds."""
+    reports = {worlds: _run([ENV_IDS[name], worlds, "memory"]) for worlds in (WORLDS, MANY_WORLDS)}
+    return {str(n): {key: report[key] for key in ("peak_mb", "held_mb")} for n, report in reports.items()}
+
+
+def first_step(name: str, plan: Plan) -> dict[str, float]:
+    """Wall seconds from launching Python to the end of the first step, with the kernels cached."""
+    result = {}
+    for kind, worlds in {"single": 0, "vector": WORLDS}.items():
+        _run([ENV_IDS[name], worlds])
+        result[kind] = _run([ENV_IDS[name], worlds])["first_step_s"]
+    return result
+
+
+def read_only(name: str, plan: Plan) -> dict[str, dict[str, float]]:
+    """First steps of vector envs from a read-only copy of the package, for a user with an empty cache.
+
+    Each case gives its slowest process, and how many kernels its processes compiled in all.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        site, home = Path(folder, "site"), Path(folder, "home")
+        shutil.copytree(
+            Path(g2g_env.__file__).parent, site / "g2g_env", ignore=shutil.ignore_patterns("__pycache__")
+        )
+        compileall.compile_dir(site, quiet=2)  # as pip does
+        prefix = _write_protect(site)
+        environment = {**os.environ, "PYTHONPATH": str(site), "HOME": str(home), "XDG_CACHE_HOME": str(home)}
+        for variable in ("NUMBA_CACHE_DIR", "G2G_CACHE_DIR"):
+            environment.pop(variable, None)
+
+        def start(workers: int) -> dict[str, float]:
+            with ThreadPoolExecutor(workers) as pool:
+                runs = [
+                    pool.submit(_run, [ENV_IDS[name], WORLDS], prefix, environment) for _ in range(workers)
+                ]
+            reports = [run.result() for run in runs]
+            if any(r["writable"] or not Path(r["package"]).is_relative_to(site) for r in reports):
+                raise RuntimeError(f"A worker did not run from the read-only copy: {reports}")
+            slowest_s, compiled = max(r["first_step_s"] for r in reports), sum(r["compiled"] for r in reports)
+            return {"workers": workers, "first_step_s": slowest_s, "compiled": compiled}
+
+        together = min(max(cores(), 2), 4)
+        return {"cold": start(together), "alone": start(1), "together": start(together)}
+
+
+def _write_protect(site: Path) -> list[str]:
+    """Returns what a command must begin with. Permissions do not bind root, but a mount of its own does."""
+    for path in [site, *site.rglob("*")]:
+        path.chmod(path.stat().st_mode & ~0o222)
+    if not os.access(site, os.W_OK):
+        return []
+    prefix = ["unshare", "--mount", "sh", "-c", _MOUNT_READ_ONLY, str(site)]
+    if not shutil.which("unshare") or subprocess.run([*prefix, "true"], check=False).returncode:
+        raise g2g_env.InputError('The section "read-only" cannot make a read-only folder as this user.')
+    return prefix

@@ -1,0 +1,74 @@
+"""The project's speed targets, beside what was measured."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from statistics import geometric_mean
+from typing import Any
+
+from .timing import MANY_WORLDS, WORLDS
+
+Sections = Mapping[str, Mapping[str, Any]]
+"""Section, then system, to what the section's function returned."""
+
+FEW, MANY = str(WORLDS), str(MANY_WORLDS)
+FIRST_STEP_S = 3
+
+
+@dataclass(frozen=True)
+class Target:
+    what: str
+    measured: Mapping[str, float]
+    """By system."""
+    least: float | None = None
+    most: float | None = None
+
+    @property
+    def bound(self) -> str:
+        return f"≤ {self.most:g}" if self.least is None else f"≥ {self.least:g}"
+
+    @property
+    def met(self) -> bool:
+        return all(
+            (self.least is None or value >= self.least) and (self.most is None or value <= self.most)
+            for value in self.measured.values()
+        )
+
+
+def targets(sections: Sections) -> list[Target]:
+    """Those that the sections which were run bear on."""
+    return [target for target in _all(sections) if target.measured]
+
+
+def _all(sections: Sections) -> Iterator[Target]:
+    def each(section: str, figure: Any) -> dict[str, float]:
+        return {system: figure(result) for system, result in sections.get(section, {}).items() if result}
+
+    vector = each("peer", lambda r: r["openg2g"] / r["vector"])
+    yield Target(f"Vector env of {FEW}, times openg2g", vector, least=150)
+    if len(vector) > 1:
+        yield Target("The same, geometric mean", dict.fromkeys(vector, geometric_mean(vector.values())), 300)
+    yield Target("Single env on `fast`, times openg2g", each("peer", lambda r: r["openg2g"] / r["fast"]), 15)
+    yield Target(
+        "Single env on `opendss`, times openg2g", each("peer", lambda r: r["openg2g"] / r["opendss"]), 4
+    )
+    for worlds in (FEW, MANY):
+        gain = each("threads", lambda r, n=worlds: r[n]["1"] / r[n]["2"])
+        yield Target(f"Two threads over one, {worlds} worlds", gain, least=1.6)
+    yield Target(f"Cost per world, {MANY} over {FEW}", each("worlds", lambda r: r[MANY] / r[FEW]), most=1.3)
+    yield Target(
+        f"Peak memory of a process with {FEW}, MB", each("memory", lambda r: r[FEW]["peak_mb"]), most=1000
+    )
+    growth = each("memory", lambda r: r[MANY]["held_mb"] / r[FEW]["held_mb"])
+    yield Target(f"The env's memory, {MANY} over {FEW}", growth, most=MANY_WORLDS / WORLDS)
+    yield Target(
+        "`none`, `droop` and `ofo` on `test`, s", each("evaluation", lambda r: sum(r.values())), most=30
+    )
+    for kind in ("single", "vector"):
+        first_s = each("start", lambda r, k=kind: r[k])
+        yield Target(f"First step of a second process, {kind} env, s", first_s, most=FIRST_STEP_S)
+    for case, label in {
+        "alone": "from a read-only install",
+        "together": "with workers starting together",
+    }.items():
+        first_s = each("read-only", lambda r, c=case: r[c]["first_step_s"])
+        yield Target(f"The same, {label}, s", first_s, most=FIRST_STEP_S)

@@ -1,0 +1,93 @@
+"""Contestants, and the interleaved rounds that time them side by side."""
+
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import gymnasium as gym
+import numpy as np
+
+from g2g_env import ENV_IDS
+
+K = TypeVar("K")
+Clock = Callable[[], float]
+Contestant = Callable[[int, Clock], float]
+"""Takes this many steps, and returns the seconds that they took by this clock."""
+
+WORLDS, MANY_WORLDS = 256, 2560
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How much is run."""
+
+    episode_steps: int = 3600
+    window_steps: int = 512
+    """The length of an episode where whole ones would take too long: that of a training window."""
+    rounds: int = 16
+    scenarios: int = 50
+    workloads: str | None = None
+    """The timelines that the peer replays."""
+
+
+class RandomPlay:
+    """An env under random actions, which are drawn outside the clock. Resets are inside it."""
+
+    def __init__(self, system: str, worlds: int | None = None, **options: Any) -> None:
+        """Without `worlds`, it is the single env."""
+        self.env: Any = (
+            gym.make(ENV_IDS[system], **options)
+            if worlds is None
+            else gym.make_vec(ENV_IDS[system], worlds, **options)
+        )
+        self._single = worlds is None
+        self._rng = np.random.default_rng(0)
+        self.env.reset(seed=0)
+        self(3, time.perf_counter)  # loads the kernels, and gets past Gymnasium's first checks
+
+    def __call__(self, steps: int, clock: Clock) -> float:
+        env = self.env
+        choices = (env.action_space if self._single else env.single_action_space).nvec
+        actions = self._rng.integers(choices, size=(steps, *env.action_space.shape))
+        start = clock()
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if self._single and (terminated or truncated):
+                env.reset()
+        return clock() - start
+
+
+def windows(plan: Plan) -> dict[str, Any]:
+    """Env options for short episodes."""
+    return {"episode": "random", "window_s": plan.window_steps}
+
+
+def interleaved(contestants: Mapping[K, Contestant], steps: int, rounds: int, clock: Clock) -> dict[K, float]:
+    """Each one's microseconds per step. They take turns, so that a busy spell of the machine hits all."""
+    spent_s = dict.fromkeys(contestants, 0.0)
+    for turn in np.array_split(range(steps), rounds):
+        for name, contestant in contestants.items():
+            spent_s[name] += contestant(len(turn), clock)
+    return {name: seconds / steps * 1e6 for name, seconds in spent_s.items()}
+
+
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Pin the process, where the platform can. Elsewhere, CPU time still counts every thread."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(allowed)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
