@@ -2,7 +2,7 @@
 version: 1
 feeder: ieee13
 datacenters:
-  - bus: "675"
+  - bus: "680"
     base_kw: 650
     gpus: 3240
     replicas: {Llama-3.1-8B: 720, Llama-3.1-70B: 180, Llama-3.1-405B: 90}
@@ -13,11 +13,11 @@ datacenters:
 pv_kw: {"675": 900}
 load_kw: {"680": 900}
 storage:  # idle unless a control or a controller drives it
-  - {bus: "675", power_kw: 200, energy_kwh: 200}
+  - {bus: "680", power_kw: 200, energy_kwh: 200}
   - {bus: "670", power_kw: 200, energy_kwh: 200}
 ignore_buses: ["650", "rg60"]
 reward: {voltage: 5000, throughput: 0.05, latency: 0.01, switching: 0.5}
 obs_mode: full-voltage
 ofo: {rho_v: 1, delta_p_kw: 100}
-generator: {training_probability: 0.69}
+generator: {replica_scale: [0.85, 1.0], pv_scale: [1.5, 4.0], load_scale: [0.5, 2.5], training_probability: 0.69}
 library: ../libraries/ieee13-2dc.json
