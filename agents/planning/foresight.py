@@ -22,7 +22,7 @@ def foresee(view: View, world: int, planner: Planner, time_s: Floats) -> Outlook
     variance_kw2 = np.zeros_like(sites_kw)
     for job in scenario.training:
         site = datacenter.site_index(job.site, f"{scenario.name}: training")
-        mean_kw = expected_kw(job, time_s) * (time_s >= job.start_s)
+        mean_kw = expected_kw(job, time_s)
         sites_kw[:, site] += mean_kw
         variance_kw2[:, site] += _training_variance_kw2(job, time_s, mean_kw)
     columns: list[Floats] = [sites_kw]
@@ -45,7 +45,7 @@ def _training_variance_kw2(job: TrainingJob, time_s: Floats, mean_kw: Floats) ->
 
 
 def unrest(outlook: Outlook, planner: Planner) -> Floats:
-    """(seconds,): how much the power has changed since the second before, over what the ladders can offset."""
+    """(seconds,): the change of power since the second before, over what the ladders span."""
     sites_kw = planner.inference_kw(outlook.replicas, planner.top_rung)
     power_kw = np.hstack([outlook.ports_kw, sites_kw])
     change_kw = abs(np.diff(power_kw, axis=0, prepend=power_kw[:1])).sum(axis=1)

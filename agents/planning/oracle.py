@@ -1,6 +1,7 @@
 """The planner that knows the scenario's future."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,14 +10,35 @@ from g2g_env.envs.settings import require_count
 from g2g_env.sim.arrays import Floats, Ints, Singles
 
 from .foresight import block_starts, foresee, unrest
-from .planner import Planner
+from .planner import ANY_RUNGS, Planner
 
 _BLOCKS_PER_SWING = 10.0
-_PASSES = ((4, 99, 99, 0), (1, 99, 1, 0), (1, 1, 1, 1))
+"""Extra blocks for a change of power as large as all ladders span."""
+_DRAFTS_IN_GROUPS = 4
+
+
+class _Pass(NamedTuple):
+    """One search, which improves on the plan of the one before. See `Planner.improve`."""
+
+    stretch: int
+    """How many times longer than usual its blocks are."""
+    reach: int
+    leeway: int
+    timed: bool
+    """Whether it has blocks of one second around the moves planned so far."""
+
+
+_DRAFT = _Pass(stretch=4, reach=ANY_RUNGS, leeway=ANY_RUNGS, timed=False)
+_REVISION = _Pass(stretch=1, reach=ANY_RUNGS, leeway=1, timed=False)
+_TIMING = _Pass(stretch=1, reach=1, leeway=1, timed=True)
 
 
 class Oracle(Agent):
-    """Maximises the expected return, knowing the scenario and the models but not the noise."""
+    """Maximises the expected return, knowing the scenario and the models but not the noise.
+
+    It plans in blocks of `block_s`, and by the second where the power jumps or a batch size moves. It looks
+    `horizon_s` ahead. In a longer episode it plans again half way there, and always when a tap has moved.
+    """
 
     sees = "future"
 
@@ -29,14 +51,16 @@ class Oracle(Agent):
         self._planner = Planner(view.system)
         self._plans = np.zeros((view.worlds, self.horizon_s, view.rung.shape[1]), np.int16)
         self._planned_s, self._expires_s = np.zeros(view.worlds), np.full(view.worlds, np.inf)
+        self._taps = view.plant.grid.state.taps.copy()
 
     def reset(self, view: View, worlds: Ints) -> None:
         self._expires_s[worlds] = -np.inf
 
     def act(self, observation: Singles, view: View) -> Ints:
-        time_s = view.plant.clock.time_s
-        for world in np.flatnonzero(time_s >= self._expires_s).tolist():
+        time_s, taps = view.plant.clock.time_s, view.plant.grid.state.taps
+        for world in np.flatnonzero((time_s >= self._expires_s) | (taps != self._taps).any(axis=1)).tolist():
             self._replan(view, world, float(time_s[world]))
+            self._taps[world] = taps[world]
         step = np.minimum(time_s - self._planned_s, self.horizon_s - 1).astype(np.int64)
         return view.toward(self._plans[np.arange(view.worlds), step])
 
@@ -49,13 +73,14 @@ class Oracle(Agent):
         self._expires_s[world] = np.inf if left_s <= self.horizon_s else now_s + self.horizon_s / 2
 
     def _plan(self, view: View, world: int, time_s: Floats) -> Ints:
-        """The rungs (seconds, deployments)."""
+        """The rungs (seconds, deployments) to be on at `time_s`."""
         planner, start = self._planner, view.rung[world]
         outlook, probe = foresee(view, world, planner, time_s), partial(view.plant.grid.probe, world)
         density = 1 / self.block_s + _BLOCKS_PER_SWING * unrest(outlook, planner)
+        drafts = [_DRAFT] * (1 if planner.joint else _DRAFTS_IN_GROUPS)
         plan = np.tile(start, (len(time_s), 1))
-        for turn, (stretch, reach, leeway, near) in enumerate(_PASSES):
-            starts = block_starts(density / stretch + near * _near_moves(start, plan, self.block_s))
+        for turn, (stretch, reach, leeway, timed) in enumerate([*drafts, _REVISION, _TIMING]):
+            starts = block_starts(density / stretch + timed * _near_moves(start, plan, self.block_s))
             blocks = outlook.merged(starts)
             seconds = blocks.seconds.astype(np.int64)
             rungs = planner.improve(blocks, probe, start, plan[starts + seconds // 2], reach, leeway, turn)

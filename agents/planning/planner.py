@@ -9,7 +9,7 @@ import numpy as np
 from g2g_env.datacenter.replay_kernel import POWER, POWER_STD, THROUGHPUT, tabulate
 from g2g_env.envs.reward import LOG2_BATCH, MOST_REPLICAS, SITE, TOP_TOK_S, deployment_table
 from g2g_env.scenarios import System
-from g2g_env.sim.arrays import Floats, Ints
+from g2g_env.sim.arrays import Floats, Ints, Singles
 
 from .lateness import expected_lateness
 from .penalty import expected_rewards
@@ -17,12 +17,15 @@ from .search import best_path
 
 MOST_STATES = 20_000
 """Ladders with more joint settings than this are planned in groups, one group at a time."""
+ANY_RUNGS = 1000
+"""A `reach` or `leeway` that sets no limit."""
 
 Probe = Callable[[Floats], Floats]
 """The voltages (cases, nodes) at the ports' powers (cases, ports)."""
 
 _NUDGE_SHARE, _LEAST_NUDGE_KW = 0.05, 1.0
 _VOLTAGES_AT_ONCE = 200_000
+_MOST_TABULATED_REPLICAS = 10_000
 _COLLAPSED_PU, _COLLAPSE_PER_NUDGE_PU = 0.5, -0.005
 
 
@@ -41,7 +44,7 @@ class Outlook:
     """(blocks, sites): the variance of that power."""
 
     def merged(self, starts: Ints) -> Self:
-        """An outlook of single seconds, in blocks that begin at `starts`. Change within one counts as noise."""
+        """Single seconds joined in blocks that begin at `starts`. Change within one counts as noise."""
         seconds = np.diff(starts, append=len(self.seconds)).astype(np.float64)
 
         def mean(values: Floats) -> Floats:
@@ -59,13 +62,15 @@ class Planner:
         table, (points, _) = deployment_table(system), tabulate(system.deployments, system.profiles)
         self.weights = weights = system.reward
         self.top_rung: Ints = np.array([len(d.ladder) - 1 for d in system.deployments], np.int64)
+        self.joint = len(_groups(self.top_rung + 1, 0)) == 1
+        """Whether all deployments are planned together."""
         self.membership: Floats = np.equal.outer(np.arange(len(system.sites)), table[:, SITE]) * 1.0
         """(sites, deployments): 1 where a deployment is at a site."""
         self._each = np.arange(len(table))
         self._nodes = len(system.node_names)
         self._height = weights.switching * table[:, LOG2_BATCH:]
         self._power_kw, self._variance_kw2 = points[..., POWER], points[..., POWER_STD] ** 2
-        self._most = most = int(table[:, MOST_REPLICAS].max())
+        self._most = most = min(int(table[:, MOST_REPLICAS].max()), _MOST_TABULATED_REPLICAS)
         self._service = np.zeros((len(table), most + 1, points.shape[1]))
         swing_kw = np.zeros(len(table))
         for d, (deployment, profile) in enumerate(zip(system.deployments, system.profiles, strict=True)):
@@ -115,7 +120,7 @@ class Planner:
 
     def _rewards(
         self, outlook: Outlook, probe: Probe, plan: Ints, group: Ints, rungs: Ints, sizes: Ints
-    ) -> np.ndarray:
+    ) -> Singles:
         """(blocks, states) for the `rungs` (group, rungs) of a group, while all others follow `plan`."""
         sites, choices = len(self.membership), (group[:, None], rungs)
         ports_kw = outlook.ports_kw.copy()
