@@ -3,11 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from g2g_env.errors import InputError, unknown
-from g2g_env.grid.engine import Complexes
 from g2g_env.grid.feeder import Feeder
 from g2g_env.grid.ports import connect
 from g2g_env.sim.arrays import Floats, Ints
@@ -17,19 +18,21 @@ from g2g_env.sim.components import GridBackend, GridState
 from g2g_env.sim.layout import Port
 from g2g_env.sim.scenario import Episode
 
+Phasors = NDArray[np.complexfloating[Any, Any]]
+
 
 @dataclass
 class FeederState(GridState):
-    phasors: Complexes
+    phasors: Phasors
     """(worlds, unknowns): the last solution, in the backend's own terms. The next solve starts from it."""
 
 
 class FeederGrid(GridBackend):
-    """A power flow of `feeder` with constant-power `ports`, which act as impedances outside `load_band_pu`."""
+    """A power flow of `feeder` with `ports` of constant power, or impedance outside `load_band_pu`."""
 
     accepts = (SetTaps,)
     state: FeederState
-    _base_phasors: Complexes
+    _base_phasors: Phasors
 
     def __init__(
         self,

@@ -51,6 +51,23 @@ class Law:
         constant = {self.y_dead, self.y_low, self.y_high, self.z} == {self.nominal}
         return constant and not any((self.i_low, self.i, self.p, self.e, self.cutoff))
 
+    @property
+    def jump(self) -> float:
+        """How far the admittance jumps at the edges of the band. In most models it does not."""
+        edges = [(self.high, self.y_high)]
+        if self.low > self.dead:
+            edges.append((self.low, self.y_low + self.i_low / self.low))
+        return max(
+            abs(
+                self.z
+                + self.i / m
+                + self.p / m**2
+                + complex(self.e.real * m**self.a, self.e.imag * m**self.b)
+                - y
+            )
+            for m, y in edges
+        )
+
 
 @dataclass(frozen=True)
 class Branch:

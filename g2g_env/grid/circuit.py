@@ -100,6 +100,8 @@ def _settle(engine: Engine, recipe: Recipe, notes: list[str]) -> None:
         regulators[name].write_ratio(engine, 1 + TAP_STEP_PU * tap)
     held = [control for name in recipe.taps for control in regulators[name].controls]
     solution.MaxIterations(max(solution.MaxIterations(), 200))
+    if not solution.Converged():  # the file's own Solve may have left NaN behind
+        engine.YMatrix.SolutionInitialized(False)
     if solution.ControlMode() != _CONTROLS_OFF:
         solution.ControlMode(_CONTROLS_STATIC)
         solution.MaxControlIterations(max(solution.MaxControlIterations(), 100))

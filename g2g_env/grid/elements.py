@@ -41,6 +41,8 @@ def vetted(kind: str, words: list[Word], where: str) -> list[Word]:
     for position, word in enumerate(words):
         if not word.name and (position >= _PLAIN_PROPERTIES[kind] or (position and words[position - 1].name)):
             raise InputError(f"{where}: give the {kind}'s value {word.value[:40]} a name, as in name=value.")
+        if kind in SHAPES and word.name.startswith("mem"):  # memory mapping needs the files
+            continue
         if word.name in _HARMLESS or kind in SHAPES:
             kept.append(word)
         elif expand(word.name, _LIBRARIES):

@@ -1,8 +1,12 @@
 """A pool of OpenDSS contexts. Each holds one circuit; a dropped one is never freed, so they are reused."""
 
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,11 +24,28 @@ _idle: list[Engine] = []
 _creating = threading.Lock()
 
 
+class _WaitingModule(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if sys.modules.get(self.__name__) is self:
+            raise AttributeError(name)
+        return getattr(import_module(self.__name__), name)
+
+
+@cache
+def _library() -> Any:
+    """opendssdirect.py. It would import pandas, which takes half a second, so it gets one that waits."""
+    waiting = _WaitingModule("pandas")
+    sys.modules.setdefault("pandas", waiting)
+    try:
+        return import_module("opendssdirect")
+    finally:
+        if sys.modules.get("pandas") is waiting:
+            del sys.modules["pandas"]
+
+
 def engine_error() -> type[Exception]:
     """What OpenDSS raises."""
-    import opendssdirect
-
-    error: type[Exception] = opendssdirect.DSSException
+    error: type[Exception] = _library().DSSException
     return error
 
 
@@ -55,10 +76,9 @@ def borrowed() -> Iterator[Engine]:
 
 
 def _create() -> Engine:
-    import opendssdirect
-
     # A new context would move the working directory. The switch is process-wide, so it is put back.
     with _creating:
+        opendssdirect = _library()
         allowed = opendssdirect.Basic.AllowChangeDir()
         opendssdirect.Basic.AllowChangeDir(False)
         try:

@@ -48,8 +48,9 @@ class FastGrid(FeederGrid):
         # Single precision doubles the lanes. It is not enough where little holds a system to the ground,
         # as on a three-wire feeder: there the currents' rounding errors meet a huge impedance.
         largest_pu = abs(factors[plan.first_inner : plan.nodes]).max(initial=0)
-        dtype = np.complex64 if largest_pu <= _SINGLE_PRECISION_IMPEDANCE_PU else np.complex128
-        self._plan = single if dtype is np.complex64 else plan
+        enough = largest_pu <= _SINGLE_PRECISION_IMPEDANCE_PU and not feeder.network.needs_tight_solves
+        dtype: Any = np.complex64 if enough else np.complex128
+        self._plan = single if enough else plan
         self._factors, self._idle, self._base_phasors = (
             each.astype(dtype) for each in (factors, idle, phasors)
         )
@@ -93,9 +94,8 @@ class FastGrid(FeederGrid):
         error_pu = abs(self.probe(0, np.zeros((1, len(self.ports))))[0] - self._base_pu)
         if not (error_pu <= _BASE_AGREEMENT_PU).all():
             worst = int(error_pu.argmax())
-            raise self._unsupported(
-                f"this circuit: its base case is {error_pu[worst]:.1e} pu from OpenDSS's at {self.node_names[worst]}"
-            )
+            gap = f"{error_pu[worst]:.1e} pu from OpenDSS's at node {self.node_names[worst]}"
+            raise self._unsupported(f"something in this circuit: its base case is {gap}")
 
     def _unsupported(self, what: str) -> UnsupportedFeederError:
         return UnsupportedFeederError(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from g2g_env.grid.base import Phasors
 from g2g_env.grid.compiling import keyed_by_parts, part
 from g2g_env.grid.engine import Complexes
 from g2g_env.grid.lanes import abs_squared, collect, deal, rows, set_real, sqrt, width
@@ -18,8 +19,8 @@ from g2g_env.sim.jit import Threaded, inline, kernel, prange
 WIDEST_BLOCK = VECTOR_BYTES // 4
 
 Memory = NDArray[np.floating[Any]]
-Batch = tuple[Floats, Ints, NDArray[np.complexfloating[Any, Any]], Floats, Bools]
-"""The ports' kW, then the state's taps, phasors, voltages and convergence, each with a row for every world."""
+Batch = tuple[Floats, Ints, Phasors, Floats, Bools]
+"""The ports' kW, then the state's taps, phasors, voltages and convergence, with a row for every world."""
 
 
 def memory_for(plan: Plan, ports: int, threads: int, dtype: Any, own: Assembly | None = None) -> Memory:
@@ -53,7 +54,7 @@ def _solve_block(
 def _share(worlds: Ints, thread: int, threads: int) -> Ints:
     """One thread's run of whole blocks."""
     size = -(-len(worlds) // (threads * WIDEST_BLOCK)) * WIDEST_BLOCK
-    return worlds[thread * size : (thread + 1) * size]
+    return worlds[np.int64(thread) * size :][:size]  # a parallel loop's index is unsigned
 
 
 @part
@@ -78,7 +79,7 @@ def _solve_shared(
         count += not moved
     chosen = chosen[:count]
     for first in range(0, count, width(memory)):
-        _solve_block(plan, factors, idle, np.bool_(0), chosen[first : first + width(memory)], batch, memory)
+        _solve_block(plan, factors, idle, False, chosen[first : first + width(memory)], batch, memory)
     left = 0
     for world in worlds:
         left += not converged[world]
@@ -93,7 +94,7 @@ def solve_at_base_taps(
     """Solve the worlds whose taps have not moved, with shared factors. Gives the number left unsolved."""
     left = 0
     for thread in prange(len(memory)):
-        share = _share(worlds, np.int64(thread), len(memory))
+        share = _share(worlds, thread, len(memory))
         left += _solve_shared(plan, factors, idle, share, np.empty_like(share), batch, memory[thread])
     return left
 
@@ -129,7 +130,7 @@ def solve_with_own_matrices(
                 term // 2, taps[world, term // 2] + HIGHEST_TAP, term % 2
             ]
     for thread in prange(len(memory)):
-        share = _share(worlds, np.int64(thread), len(memory))
+        share = _share(worlds, thread, len(memory))
         _solve_own(plan, assembly, stiff, share, causes, batch, memory[thread])
 
 

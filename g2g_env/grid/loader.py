@@ -56,9 +56,8 @@ def _checked_taps(taps: Mapping[str, int], path: Path) -> dict[str, int]:
     steps = {}
     for name, tap in taps.items():
         if isinstance(tap, bool) or tap not in range(-HIGHEST_TAP, HIGHEST_TAP + 1):
-            raise InputError(
-                f"{path}, taps: {name!r} needs a whole step from -{HIGHEST_TAP} to {HIGHEST_TAP}; got {tap!r}."
-            )
+            limits = f"-{HIGHEST_TAP} to {HIGHEST_TAP}"
+            raise InputError(f"{path}, taps: {name!r} needs a whole step from {limits}; got {tap!r}.")
         steps[str(name).lower().removeprefix("transformer.")] = int(tap)
     return dict(sorted(steps.items()))
 
@@ -71,6 +70,7 @@ def _solved(engine: engines.Engine, path: Path, script: Script, recipe: Recipe) 
     all_nodes = [name.lower() for name in engine.Circuit.AllNodeNames()]
     network = read_network(engine, regulators)
 
+    _check_bases_fit(engine, network, path)
     voltages_pu = _energised(network, all_nodes, source_bus, path, notes)
     bus_phases: dict[str, tuple[int, ...]] = {}
     for node in voltages_pu:
@@ -97,6 +97,27 @@ def _solved(engine: engines.Engine, path: Path, script: Script, recipe: Recipe) 
     )
 
 
+def _check_bases_fit(engine: engines.Engine, network: Network, path: Path) -> None:
+    """OpenDSS gives a bus the nearest base in the list, however far off that is."""
+    highest: dict[str, tuple[float, float]] = {}
+    for node, pu, base_v in zip(network.nodes, abs(network.voltages_pu), network.base_v, strict=True):
+        bus = node.rpartition(".")[0]
+        highest[bus] = max(highest.get(bus, (0, 0)), (pu, pu * base_v / 1e3))
+    # A grounded corner of a delta puts the other two at sqrt(3).
+    misfits = [bus for bus, (pu, _) in highest.items() if pu > math.sqrt(3) + 0.2]
+    for _ in engines.each(engine.Transformers):
+        for winding, terminal in enumerate(engine.CktElement.BusNames(), 1):
+            engine.Transformers.Wdg(winding)
+            pu, kv = highest.get(bus := terminal.partition(".")[0].lower(), (0, 0))
+            if pu < ENERGISED_PU and kv > engine.Transformers.kV() / 2:
+                misfits.append(bus)
+    if misfits:
+        raise InputError(
+            f"{path}: bus {misfits[0]} is at {highest[misfits[0]][0]:.3g} pu, so its voltage base is "
+            "missing. List every line-to-line kV level in `Set VoltageBases=[...]`, then `CalcVoltageBases`."
+        )
+
+
 def _energised(
     network: Network, all_nodes: list[str], source_bus: str, path: Path, notes: list[str]
 ) -> dict[str, float]:
@@ -110,12 +131,6 @@ def _energised(
         raise InputError(
             f"{path}: the base case is dead: no bus beyond the source, {source_bus!r}, has a voltage. "
             "Check the source's bus, kV and pu, the first line or transformer, and the voltage bases."
-        )
-    highest = max(live, key=live.__getitem__)
-    if live[highest] > math.sqrt(3) + 0.2:  # a grounded corner of a delta puts the others at sqrt(3)
-        raise InputError(
-            f"{path}: node {highest} is at {live[highest]:.4g} pu, so its voltage base is missing or wrong. "
-            "List every line-to-line kV level in `Set VoltageBases=[...]`, then `CalcVoltageBases`."
         )
     if dead := [node for node in phases if node not in live]:
         notes.append(f"Left out {len(dead)} node(s) with no voltage, such as {', '.join(dead[:5])}.")

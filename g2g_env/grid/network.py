@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from functools import cached_property
+from typing import TypeAlias, cast
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
 
 from g2g_env.grid.branches import GROUND, Branch, generator_branches, load_branches
 from g2g_env.grid.engine import Complexes, Engine, primitive_admittance_s, source_currents_a, voltages_v
@@ -36,7 +38,7 @@ class Network:
     tap_terms: tuple[tuple[Matrix, Matrix], ...]
     """For each regulator, the parts of the admittance that go with 1 / ratio and 1 / ratio^2."""
     not_modelled: tuple[str, ...]
-    """Elements that are in neither the admittance nor the branches."""
+    """Elements that only OpenDSS can solve."""
 
     def incidence(self, branches: Sequence[Branch]) -> "sparse.csr_array[np.float64]":
         """(branches, nodes): from node voltages to each branch's voltage over its rated voltage."""
@@ -51,7 +53,26 @@ class Network:
         """The admittance matrix of these branches at their nominal impedance."""
         incidence = self.incidence(branches)
         nominal = np.array([branch.law.nominal for branch in branches], np.complex128)
-        return sparse.csr_array(incidence.T @ incidence.multiply(nominal[:, None]), dtype=np.complex128)
+        return cast(Matrix, (incidence.T @ sparse.diags_array(nominal) @ incidence).tocsr())
+
+    def response_pu(self, currents_pu: Complexes) -> Complexes:
+        """The voltages that these currents (nodes, ...) raise, with the loads as impedances."""
+        try:
+            factors = splu((self.admittance_pu + self.stamp(self.branches)).tocsc())
+        except RuntimeError:  # singular: some conductor floats freely, and OpenDSS got by on rounding
+            return np.zeros_like(currents_pu)
+        return np.asarray(factors.solve(currents_pu), np.complex128)
+
+    @cached_property
+    def needs_tight_solves(self) -> bool:
+        """Whether loads whose power jumps at the edge of their band can move a voltage by over 3e-4 pu.
+
+        An error of 1e-6 pu would now and then put one of them on the wrong side of its edge.
+        """
+        incidence = self.incidence(self.branches)
+        jumps = np.array([branch.law.jump for branch in self.branches])
+        currents_pu = incidence.T @ (jumps * (incidence @ self.voltages_pu))
+        return bool(abs(incidence @ self.response_pu(currents_pu)).max(initial=0) > 3e-4)
 
 
 def read_network(engine: Engine, regulators: Sequence[Regulator]) -> Network:
@@ -60,6 +81,7 @@ def read_network(engine: Engine, regulators: Sequence[Regulator]) -> Network:
     volts, currents_a = voltages_v(engine).copy(), source_currents_a(engine)
     branches, not_modelled = _read_branches(engine, volts)
     admittance_s = _passive_admittance_s(engine, len(names))
+    not_modelled += _not_reciprocal(engine)
     tap_terms_s = [_tap_terms_s(engine, regulator, len(names)) for regulator in regulators]
 
     live = _reached(admittance_s, currents_a, volts)
@@ -105,6 +127,17 @@ def _read_branches(engine: Engine, volts: Complexes) -> tuple[list[Branch], list
     return branches, not_modelled
 
 
+def _not_reciprocal(engine: Engine) -> list[str]:
+    """The fast backend's factorisation needs a symmetric matrix."""
+    names = []
+    for name in _enabled(engine, ("vsource", "reactor")):
+        engine.Circuit.SetActiveElement(name)
+        admittance_s = primitive_admittance_s(engine)
+        if abs(admittance_s - admittance_s.T).max() > 1e-9 * abs(admittance_s).max():
+            names.append(f"{name} (its Z2 differs from its Z1)")
+    return names
+
+
 def _entries(engine: Engine, values: Complexes) -> tuple[Complexes, Ints, Ints]:
     """A matrix over the active element's conductors as (values, rows, columns) over the circuit's nodes."""
     nodes = np.asarray(engine.CktElement.NodeRef(), np.int64) - 1
@@ -144,7 +177,7 @@ def _tap_terms_s(engine: Engine, regulator: Regulator, size: int) -> tuple[Matri
 
 def _reached(admittance_s: Matrix, currents_a: Complexes, volts: Complexes) -> Ints:
     """The nodes of the islands that hold a source or a voltage."""
-    _, island = connected_components(abs(admittance_s) > 1e-11, directed=False)
+    _, island = connected_components((abs(admittance_s) > 1e-11).astype(np.int8), directed=False)
     return np.flatnonzero(np.isin(island, island[(currents_a != 0) | (abs(volts) > 1e-3)]))
 
 

@@ -22,13 +22,14 @@ from g2g_env.sim.commands import HIGHEST_TAP
 from g2g_env.sim.layout import Port
 
 _MOST_ITERATIONS = 200
+_USUAL_TOLERANCE_PU = 5e-7
 
 
 class OpenDSSGrid(FeederGrid):
     """Solves one world after another in a single OpenDSS circuit, each from its own last solution.
 
     With `regulator_controls`, the feeder's RegControl elements settle within every solve, without their
-    time delays. `tolerance` is OpenDSS's, in pu.
+    time delays. `tolerance` is OpenDSS's, in pu: by default 5e-7, or 1e-9 where loads' power jumps.
     """
 
     def __init__(
@@ -40,9 +41,11 @@ class OpenDSSGrid(FeederGrid):
         period_s: Period = 1,
         load_band_pu: tuple[float, float] = (0.95, 1.05),
         regulator_controls: bool = False,
-        tolerance: float = 1e-6,
+        tolerance: float | None = None,
     ) -> None:
         super().__init__(feeder, ports, node_names, period_s=period_s, load_band_pu=load_band_pu)
+        if tolerance is None:
+            tolerance = 1e-9 if feeder.network.needs_tight_solves else _USUAL_TOLERANCE_PU
         if not 0 < tolerance < 1:
             raise InputError(f"tolerance must be between 0 and 1 pu; got {tolerance!r}.")
         self.regulator_controls = regulator_controls
@@ -111,7 +114,7 @@ class _Circuit:
             self._loads.append((engine.Loads.Count(), leg.port, leg.share))
         engine.YMatrix.SolutionInitialized(False)
         engine.Text.Command("solve")
-        engine.Solution.Convergence(tolerance)
+        self._tolerance = tolerance
         engine.Solution.MaxIterations(_MOST_ITERATIONS)
         self.volts = engines.voltages_v(engine)
         self._regulators = feeder.tap_changers
@@ -128,6 +131,8 @@ class _Circuit:
         if stiff or taps != self._matrix_taps:
             self._rebuild(ports_kw if stiff else [0.0] * len(ports_kw), taps)
             self._matrix_taps = None if stiff else taps
+            # Rounding in a feeder with stiff switches can keep a very tight tolerance out of reach.
+            self.engine.Solution.Convergence(max(self._tolerance, _USUAL_TOLERANCE_PU * stiff))
         self._set_power(ports_kw)
         self.volts[:] = start_v
         if self._controlled:

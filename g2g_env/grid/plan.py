@@ -39,6 +39,8 @@ class Plan(NamedTuple):
     nodes: int
     monitored: NDArray[np.uint32]
     base_taps: Ints
+    error_pu: float
+    """Iteration stops when the remaining error is estimated to be under this."""
 
 
 class Assembly(NamedTuple):
@@ -87,6 +89,7 @@ def make_plan(
         len(network.nodes),
         pattern.position[[index[name] for name in node_names]].astype(np.uint32),
         np.array(feeder.taps, np.int64),
+        1e-9 if network.needs_tight_solves else 1.5e-6,
     )
     assembly = Assembly(values, source, pattern.updates, np.array(changes, CHANGE), _tap_causes(feeder))
     return plan, assembly, np.asarray(network.incidence(branches) @ network.voltages_pu, np.complex128)

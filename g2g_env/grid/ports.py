@@ -3,9 +3,9 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
-from scipy.sparse.linalg import splu
 
 from g2g_env.errors import InputError
 from g2g_env.grid.feeder import Feeder
@@ -53,18 +53,16 @@ def connect(feeder: Feeder, ports: Sequence[Port]) -> tuple[Leg, ...]:
 
 def _ungrounded(feeder: Feeder, buses: set[str]) -> set[str]:
     network = feeder.network
-    try:
-        factors = splu((network.admittance_pu + network.stamp(network.branches)).tocsc())
-    except RuntimeError:  # singular: a conductor floats freely, which says nothing about these buses
-        return set()
-    found = set()
-    for bus in buses:
-        nodes = [network.nodes.index(f"{bus}.{phase}") for phase in feeder.bus_phases[bus][:2]]
-        if len(nodes) == 2:
-            currents = np.zeros((len(network.nodes), 2), np.complex128)
-            currents[nodes, [0, 1]] = 1
-            z = factors.solve(currents)[nodes]
-            between = z[0, 0] + z[1, 1] - z[0, 1] - z[1, 0]
-            if abs(z[0, 0]) > max(_UNGROUNDED_PU, _UNGROUNDED_RATIO * abs(between)):
-                found.add(bus)
-    return found
+    tested = [bus for bus in buses if len(feeder.bus_phases[bus]) > 1]
+    pairs = [
+        [network.nodes.index(f"{bus}.{phase}") for phase in feeder.bus_phases[bus][:2]] for bus in tested
+    ]
+    nodes = [node for pair in pairs for node in pair]
+    currents_pu = np.zeros((len(network.nodes), len(nodes)), np.complex128)
+    currents_pu[nodes, range(len(nodes))] = 1
+    z = network.response_pu(currents_pu)[nodes]
+    to_ground = z.diagonal()[::2]
+    between = to_ground + z.diagonal()[1::2] - z.diagonal(1)[::2] - z.diagonal(-1)[::2]
+    return set(
+        compress(tested, abs(to_ground) > np.maximum(_UNGROUNDED_PU, _UNGROUNDED_RATIO * abs(between)))
+    )

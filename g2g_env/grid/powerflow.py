@@ -27,9 +27,6 @@ from g2g_env.grid.lanes import (
 from g2g_env.grid.plan import NO_PORT, Assembly, Plan
 
 _MOST_ITERATIONS = 200
-_ERROR_PU = 1.5e-6
-_LARGEST_LAST_STEP_PU = 1.5e-5
-_ROUNDING_PU = 4e-7
 
 
 @part
@@ -133,6 +130,7 @@ def iterate(
     `factors` and `idle` are arrays that all lanes share, or rows of lanes.
     """
     branches, first_inner, nodes = plan.branches, np.uint64(plan.first_inner), np.uint64(plan.nodes)
+    error_pu = plan.error_pu
     last_step = zero = full_like(x, 0.0)
     converged = finished = zero > 1.0
     for _ in range(_MOST_ITERATIONS):
@@ -153,8 +151,9 @@ def iterate(
             step, total = where(change > step, change, step), total + change
         step, finite = sqrt(step), total <= 1e12
         # Steps shrink by a steady ratio r, so those still to come add up to step * r / (1 - r).
-        near = (step * step <= (last_step - step) * _ERROR_PU) & (step <= _LARGEST_LAST_STEP_PU)
-        converged = converged | ((near | (step <= _ROUNDING_PU)) & finite)
+        near = (step * step <= (last_step - step) * error_pu) & (step <= 10 * error_pu)
+        rounding = step <= error_pu / 4  # such steps need not shrink
+        converged = converged | ((near | rounding) & finite)
         finished, last_step = converged | ~finite, step
         if not bits(~finished):
             break

@@ -16,7 +16,7 @@ from g2g_env.grid.sources import Sources, as_point
 from g2g_env.grid.syntax import Word, expand, numbered_lines, split
 
 MOST_NESTING = 32
-MOST_COMMANDS = 2_000_000
+MOST_LINES = 2_000_000
 
 _EDITS = {"new", "edit", "batchedit", "select"}
 _CIRCUIT_COMMANDS = {
@@ -84,8 +84,8 @@ class _Reader:
             raise InputError(f"{where}: files are nested deeper than the limit of {MOST_NESTING}.")
         text = self.script.sources.text(path)
         self.lines += text.count("\n")
-        if self.lines > MOST_COMMANDS:
-            raise InputError(f"{path}: the feeder exceeds the limit of {MOST_COMMANDS:,} lines.")
+        if self.lines > MOST_LINES:
+            raise InputError(f"{path}: the feeder exceeds the limit of {MOST_LINES:,} lines.")
         self.open_files.append(path)
         self.folder = path.parent
         for number, line in numbered_lines(text):

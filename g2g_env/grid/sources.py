@@ -96,7 +96,7 @@ class Sources:
     def curve(self, folder: Path, kind: str, word: Word, where: str) -> list[Word]:
         """Properties that hold the same values as a curve's `csvfile=`, `sngfile=` or the like."""
         if kind == "spectrum":  # only harmonic studies read it
-            return [Word(name, "[1]") for name in ("harmonic", "%mag", "angle")]
+            return [Word(name, "1") for name in ("numharm", "harmonic", "%mag", "angle")]
         form = {"s": "sngfile", "d": "dblfile"}.get(word.name[0], "file")
         names = ["xarray", "yarray"] if kind == "xycurve" else ["mult", "qmult"][: 1 + (word.name[0] == "p")]
         arrays = [

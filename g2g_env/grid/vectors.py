@@ -127,7 +127,7 @@ class Emitter:
 
     @contextmanager
     def _tiles(self, table: Any, block: Any) -> Iterator[tuple[list[Any], Any, list[Any]]]:
-        """A loop over a table's floats, `width` columns a turn: each lane's address, which exist, their numbers."""
+        """Loop over `width` floats of a table's rows a turn. Gives addresses, a mask and the columns."""
         builder, element = self.builder, table.data.type.pointee
         is_complex = isinstance(element, ir.LiteralStructType)
         scalar = element.elements[0] if is_complex else element

@@ -1,0 +1,135 @@
+"""How the fast backend's time and memory grow with a feeder's nodes, and whether closing frees memory.
+
+    python benchmarks/scaling.py [MASTER.dss ...]
+
+IEEE 123 is the yardstick. Larger feeders are copies of it side by side, and any that you name.
+"""
+
+import argparse
+import gc
+import re
+import resource
+import sys
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+
+import g2g_env
+from g2g_env.errors import InputError
+from g2g_env.grid import FastGrid, Feeder, FeederGrid, OpenDSSGrid, load_feeder
+from g2g_env.sim.layout import Port
+
+IEEE123 = Path(g2g_env.__file__).parent / "data" / "feeders" / "ieee123" / "Master.dss"
+WORLDS = 64
+SITE_KW, SWING_KW = 600.0, 50.0
+
+
+def side_by_side(copies: int, folder: Path) -> Path:
+    """A feeder of so many IEEE 123s, which share only the source's bus."""
+    text = IEEE123.read_text().replace("\n~", " ").replace("Redirect Layout.dss", "")
+    repeated = re.compile(r"(New|Edit) (Transformer|RegControl|Line|Load|Capacitor)\.")
+    lines = []
+    for line in text.splitlines():
+        lines.append(line)
+        for copy in range(1, copies if repeated.match(line) else 1):
+            renamed = re.sub(r"\b(bus\d?=(?!150\b)|transformer=)", rf"\1c{copy}_", line)
+            lines.append(repeated.sub(rf"\1 \2.c{copy}_", renamed))
+    path = folder / f"ieee123-x{copies}.dss"
+    path.write_text("\n".join(lines))
+    return path
+
+
+def attach(backend: type[FeederGrid], feeder: Feeder, worlds: int) -> FeederGrid:
+    """A grid that monitors every node, with a site on the median three-phase bus at primary voltage."""
+    voltage = dict(zip(feeder.node_names, feeder.base_voltages_pu, strict=True))
+    buses = [bus for bus, phases in feeder.bus_phases.items() if len(phases) == 3 and feeder.base_kv[bus] > 1]
+    bus = sorted(buses, key=lambda bus: voltage[f"{bus}.1"])[len(buses) // 2]
+    grid = backend(feeder, [Port("site", bus, 0.95)], feeder.node_names)
+    grid.allocate(worlds)
+    return grid
+
+
+def step_us(grid: FeederGrid, steps: int) -> float:
+    """CPU time per world step: the least of five rounds."""
+    worlds = np.arange(len(grid.state.converged))
+    power_kw = SITE_KW + np.random.default_rng(0).uniform(-SWING_KW, SWING_KW, (steps, len(worlds), 1))
+    rounds = []
+    for _ in range(5):
+        start = time.process_time()
+        for step_kw in power_kw:
+            grid.solve(worlds, step_kw)
+        rounds.append(time.process_time() - start)
+    if not grid.state.converged.all():
+        raise InputError(
+            f"{grid.feeder.path}: the power flow does not converge with {SITE_KW:g} kW attached."
+        )
+    return min(rounds) / steps / len(worlds) * 1e6
+
+
+def measure(feeder: Feeder) -> tuple[float, float, float]:
+    """The fast backend's microseconds and bytes per world, and OpenDSS's microseconds."""
+    steps = max(4, 20_000 // len(feeder.node_names))
+    fast_us = step_us(attach(FastGrid, feeder, WORLDS), steps)
+    tracemalloc.start()  # only now, so that the kernels are loaded
+    grid = attach(FastGrid, feeder, WORLDS)
+    grid.solve(np.arange(WORLDS), np.full((WORLDS, 1), SITE_KW))
+    gc.collect()
+    held_bytes = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    return fast_us, held_bytes / WORLDS, step_us(attach(OpenDSSGrid, feeder, 1), steps)
+
+
+def resident_mb() -> float:
+    """This process's resident memory; where the system does not tell, its peak."""
+    statm = Path("/proc/self/statm")
+    if statm.exists():
+        return int(statm.read_text().split()[1]) * resource.getpagesize() / 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def growth_mb(backend: type[FeederGrid], cycles: int) -> float:
+    """The memory gained over cycles of loading, solving and closing, after ten to warm up."""
+    marks = []
+    for count in (10, cycles):
+        for _ in range(count):
+            grid = attach(backend, load_feeder(IEEE123), 1)
+            grid.solve(np.arange(1), np.full((1, 1), SITE_KW))
+            grid.close()
+        gc.collect()
+        marks.append(resident_mb())
+    return marks[1] - marks[0]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("feeders", nargs="*", type=Path, help="more OpenDSS master files to measure")
+    parser.add_argument("--cycles", type=int, default=200, help="cycles of creating and closing (200)")
+    arguments = parser.parse_args()
+    for backend in (FastGrid, OpenDSSGrid):
+        gained_mb = growth_mb(backend, arguments.cycles)
+        print(f"{backend.__name__}: {gained_mb:+.1f} MB over {arguments.cycles} cycles of create and close")
+
+    print("\n| Feeder | Nodes | `fast` µs | Time per node | kB | Memory per node | `opendss` µs |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    yardstick = None
+    with tempfile.TemporaryDirectory() as folder:
+        for path in [*(side_by_side(copies, Path(folder)) for copies in (1, 4, 16, 32)), *arguments.feeders]:
+            feeder = load_feeder(path)
+            nodes = len(feeder.node_names)
+            fast_us, held_bytes, opendss_us = measure(feeder)
+            yardstick = yardstick or (fast_us / nodes, held_bytes / nodes)
+            name = path.parent.name if path.stem.lower().startswith("master") else path.stem
+            print(
+                f"| {name} | {nodes:,} | {fast_us:.1f} | {fast_us / nodes / yardstick[0]:.2f} "
+                f"| {held_bytes / 1e3:.0f} | {held_bytes / nodes / yardstick[1]:.2f} | {opendss_us:,.0f} |"
+            )
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except InputError as error:
+        sys.exit(str(error))
