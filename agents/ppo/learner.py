@@ -74,11 +74,11 @@ class Learner(PPO):
                 holds[member, head.hold, place] = 1
         return holds
 
-    def update(self, number: int, updates: int) -> None:
-        """Collect a rollout and learn from it, as update `number` (from 0) of `updates`."""
+    def update(self, number: int) -> None:
+        """Collect a rollout and learn from it, as update `number`, counted from 0."""
         recipe, rng = self.recipe, np.random.default_rng([self._seed, number])
         torch.manual_seed(int(rng.integers(2**63)))
-        self._current_progress_remaining = left = 1 - number / updates
+        self._current_progress_remaining = left = 1 - number / recipe.updates
         self.ent_coef = _between(recipe.final_entropy, recipe.entropy, left)
         with torch.no_grad():
             self.rollout_buffer, observations = self._collect(rng)

@@ -79,7 +79,7 @@ class ActorCritic(BasePolicy):
         return features.T[None, :-1] if len(self._inputs) == 1 else features.T.contiguous()[self._inputs]
 
     def log_probabilities(self, features: Tensor, masks: Tensor) -> Tensor:
-        """(members, choices, heads per member, samples), as `masks` is, for `features` (samples, features)."""
+        """Like `masks`, (members, choices, heads per member, samples). `features` has samples first."""
         return torch.log_softmax(self.actor(self._own(features)).view(masks.shape) + masks, dim=1)
 
     def predict_values(self, features: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -18,8 +18,9 @@ from .tensor_files import Tensors, pack, unpack
 from .wiring import Wiring
 
 POLICY_FILE, VERSION = "policy.safetensors", 1
-ALGORITHMS = ("ppo", "ippo", "mappo")
 SHIPPED = Path(__file__).parent / "shipped"
+
+Algorithm = Literal["ppo", "ippo", "mappo"]
 
 
 class NeededOptions(Schema):
@@ -33,7 +34,7 @@ class NeededOptions(Schema):
 class Header(Schema):
     """All of a policy file but its arrays."""
 
-    algorithm: Literal["ppo", "ippo", "mappo"]
+    algorithm: Algorithm
     activation: Literal["tanh", "relu"]
     training_seed: int
     steps: int
@@ -46,7 +47,7 @@ class Header(Schema):
 
 
 def layout_digest(system: System) -> str:
-    """A hash of the nodes, site buses and ladders: what tells apart systems whose entries have equal names."""
+    """A hash of the nodes, site buses and ladders, which tells apart systems with equal entry names."""
     parts = (system.zones, [site.bus for site in system.sites], [d.ladder for d in system.deployments])
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
@@ -127,8 +128,8 @@ class ShippedPolicy(Agent):
     sees = "observation"
 
     def __init__(self, algorithm: str = "ppo") -> None:
-        if algorithm not in ALGORITHMS:
-            raise unknown("algorithm", algorithm, ALGORITHMS)
+        if algorithm not in get_args(Algorithm):
+            raise unknown("algorithm", algorithm, get_args(Algorithm))
         self.algorithm = algorithm
         self.env_options: dict[str, Any] = {
             "obs_mode": "per-zone",

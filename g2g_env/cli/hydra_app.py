@@ -34,11 +34,16 @@ def run(argv: list[str], config_name: str, task: Callable[[Any], int | None], us
         for word in overrides:
             if word.startswith("-") or ("=" not in word and not word.startswith("~")):
                 raise InputError(f"cannot read the argument {word!r}: write key=value, or see --help.")
-        if _SWEEP_FLAGS & set(argv):
+        if is_sweep(argv):
             return _sweep(config_name, overrides, task)
         return _job(task, _compose(config_name, overrides))
     except (HydraException, OmegaConfBaseException) as error:
         raise _explained(error, config_name) from None
+
+
+def is_sweep(argv: list[str]) -> bool:
+    """Whether the arguments ask for a sweep: by `-m`, or by naming a packaged sweep or launcher."""
+    return any(word in _SWEEP_FLAGS or word.startswith(("+sweep=", "+launcher=")) for word in argv)
 
 
 def _quoted(override: str) -> str:

@@ -1,0 +1,99 @@
+"""The files of a training run. The checkpoint holds all of it, and the others are written from that."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from g2g_env.benchmark.run_record import RECORD_FILE, RunRecord
+from g2g_env.errors import InputError
+from g2g_env.files.text import write_atomic
+from g2g_env.files.yaml_files import validate
+
+from .policy import POLICY_FILE
+from .tensor_files import Tensors, pack, unpack
+
+CHECKPOINT_FILE, REPORT_FILE, VERSION = "checkpoint.safetensors", "report.html", 1
+_WAY_OUT = "Choose another out=, or pass overwrite=true to replace it."
+
+
+@dataclass
+class Checkpoint:
+    record: RunRecord
+    learner: Tensors
+    policy: bytes
+    """The policy file of the best validation so far; empty before the first."""
+
+
+def load_checkpoint(path: Path) -> Checkpoint:
+    """Read a checkpoint, refusing a truncated, foreign or newer one by name."""
+    body, tensors = unpack(path, "checkpoint", VERSION)
+    policy = tensors.pop("policy", np.zeros(0, np.uint8)).tobytes()
+    return Checkpoint(validate(RunRecord, body, path), tensors, policy)
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.checkpoint, self.report = path / CHECKPOINT_FILE, path / REPORT_FILE
+        self.tensorboard = path / "tensorboard"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other trainers out. The lock goes with the process, however that ends."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"out={self.path} is a file; name a folder.")
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            with FileLock(self.path / ".lock", timeout=0):
+                yield
+        except Timeout:
+            raise InputError(f"{self.path}: another process is training here. Choose another out=.") from None
+
+    def _files(self) -> list[Path]:
+        ours = [self.path / POLICY_FILE, self.path / RECORD_FILE, self.report]
+        ours += [*self.tensorboard.glob("events.out.tfevents.*"), self.checkpoint]
+        return [path for path in ours if path.exists()]
+
+    def clear(self) -> None:
+        """Remove a run's own files, and no others."""
+        for path in self._files():
+            path.unlink()
+
+    def resumable(self, settings: Mapping[str, Any]) -> Checkpoint | None:
+        """The checkpoint of a run with these settings, or None if there is no run. All else is refused."""
+        if not self.checkpoint.exists():
+            for path in self._files():
+                raise InputError(f"{path} exists, with no checkpoint to resume from. {_WAY_OUT}")
+            return None
+        try:
+            checkpoint = load_checkpoint(self.checkpoint)
+        except InputError as error:
+            raise InputError(f"{error} {_WAY_OUT}") from None
+        stored = checkpoint.record.settings
+        changes = [
+            f"{name} was {stored.get(name)} and is now {settings.get(name)}"
+            for name in {**stored, **settings}
+            if stored.get(name) != settings.get(name)
+        ]
+        if changes:
+            raise InputError(
+                f"{self.path} holds a run with other settings: {'; '.join(changes[:6])}. {_WAY_OUT}"
+            )
+        return checkpoint
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        """The checkpoint goes first, so that a kill at any point loses nothing that the others hold."""
+        tensors = {**checkpoint.learner, "policy": np.frombuffer(checkpoint.policy, np.uint8)}
+        write_atomic(self.checkpoint, pack("checkpoint", VERSION, checkpoint.record.model_dump(), tensors))
+        self.publish(checkpoint)
+
+    def publish(self, checkpoint: Checkpoint) -> None:
+        """Write the policy and the record."""
+        if checkpoint.policy:
+            write_atomic(self.path / POLICY_FILE, checkpoint.policy)
+        checkpoint.record.save(self.path / RECORD_FILE)

@@ -1,0 +1,179 @@
+"""A training run from start to end: updates, validation, checkpoints, TensorBoard and the report."""
+
+import json
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from dataclasses import asdict, replace
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+
+from g2g_configs.train_schema import Recipe
+from g2g_env.benchmark.rollout import rollout
+from g2g_env.benchmark.run_record import RunRecord, Validation
+from g2g_env.benchmark.run_report import render_report
+from g2g_env.envs import METRICS, Agent, EnvSettings, View
+from g2g_env.envs.reward import REWARD
+from g2g_env.envs.task import resolve_system
+from g2g_env.errors import InputError
+from g2g_env.files.text import write_atomic
+from g2g_env.scenarios import load_library
+from g2g_env.sim.arrays import Ints, Singles
+
+from .learner import Learner
+from .policy import Actor
+from .run_folder import Checkpoint, RunFolder
+
+_CHECKPOINT_EVERY_S = 5.0
+_FILE_OPTIONS = ("system", "library", "workloads")
+
+
+def train(
+    options: Mapping[str, Any],
+    recipe: Recipe,
+    seed: int,
+    out: Path,
+    *,
+    overwrite: bool = False,
+    watch: Callable[[RunRecord], None] = lambda record: None,
+) -> RunRecord:
+    """Train on the env of `options`, or resume the same run in `out`.
+
+    `watch` is called at the start and after each update.
+    """
+    began = perf_counter()
+    recipe.check()
+    torch.set_num_threads(1)  # the networks are too small to gain from more, and sweeps use the other cores
+    settings = _env_settings(options, recipe)
+    learner, folder = Learner(settings, recipe, seed), RunFolder(out)
+    fresh = RunRecord(
+        settings=_identity(options, settings, recipe, seed),
+        updates=recipe.updates,
+        steps_per_update=recipe.steps_per_update,
+    )
+    with closing(learner.worlds.core), folder.locked():
+        if overwrite:
+            folder.clear()
+        checkpoint = folder.resumable(fresh.settings) or Checkpoint(fresh, learner.state(), b"")
+        _restore(learner, checkpoint, folder)
+        watch(checkpoint.record)
+        if not checkpoint.record.finished:
+            folder.save(checkpoint)
+            _Run(learner, settings, folder, checkpoint, began).finish(watch)
+        elif folder.report.exists():
+            return checkpoint.record
+        folder.publish(checkpoint)
+        write_atomic(folder.report, render_report(checkpoint.record))
+    return checkpoint.record
+
+
+def _env_settings(options: Mapping[str, Any], recipe: Recipe) -> EnvSettings:
+    preferred = {"obs_mode": recipe.obs_mode, "margins": recipe.margins}
+    needed = {
+        "observation": "global" if recipe.algorithm == "ppo" else "local",
+        "episode": "random",
+        "window_s": recipe.decisions * recipe.hold_s,
+        "random_initial_batch": recipe.random_initial_batch,
+    }
+    settings = EnvSettings.of(**{**preferred, **options, **needed})
+    return replace(settings, system=resolve_system(settings), workloads=None)
+
+
+def _identity(options: Mapping[str, Any], settings: EnvSettings, recipe: Recipe, seed: int) -> dict[str, Any]:
+    """Files count by their content, so that a run resumes from any working directory."""
+    system = resolve_system(settings)
+    library = load_library(settings.library or system)
+    library["val"]  # a library that lacks it fails now, not after the first updates
+    identity = {"system": system.name, "seed": seed}
+    identity |= {
+        f"env.{key}": value for key, value in options.items() if key not in (*_FILE_OPTIONS, "reward")
+    }
+    identity |= {f"env.reward.{name}": weight for name, weight in vars(system.reward).items()}
+    identity |= {f"agent.{name}": value for name, value in asdict(recipe).items()}
+    identity |= {"system_hash": system.digest, "library_hash": library.digest}
+    return dict(json.loads(json.dumps(identity)))
+
+
+def _restore(learner: Learner, checkpoint: Checkpoint, folder: RunFolder) -> None:
+    try:
+        learner.restore(checkpoint.learner)
+    except (KeyError, RuntimeError, ValueError) as error:
+        raise InputError(f"{folder.checkpoint}: does not fit this run's networks ({error}).") from None
+
+
+class _Timed(Agent):
+    """Counts the time that an actor takes, so that the rest of a validation is known as the simulator's."""
+
+    sees = "observation"
+
+    def __init__(self, actor: Actor) -> None:
+        self._actor, self.spent_s = actor, 0.0
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "_Timed":
+        return self
+
+    def act(self, observation: Singles, view: View) -> Ints:
+        began = perf_counter()
+        actions = self._actor.act(observation, view)
+        self.spent_s += perf_counter() - began
+        return actions
+
+
+class _Run:
+    """Takes a checkpoint to its last update."""
+
+    def __init__(
+        self, learner: Learner, settings: EnvSettings, folder: RunFolder, checkpoint: Checkpoint, began: float
+    ) -> None:
+        self._learner, self._folder, self._checkpoint = learner, folder, checkpoint
+        self._settings = replace(settings, episode="full", random_initial_batch=False)
+        self._began = began - checkpoint.record.wall_s
+        learner.worlds.simulator_s += checkpoint.record.simulator_s
+
+    def finish(self, watch: Callable[[RunRecord], None]) -> None:
+        learner, checkpoint, saved = self._learner, self._checkpoint, perf_counter()
+        updates, validations = learner.recipe.updates, learner.recipe.validations
+        with closing(Logger(None, [TensorBoardOutputFormat(str(self._folder.tensorboard))])) as logger:
+            learner.set_logger(logger)
+            for number in range(len(checkpoint.record.rollouts), updates):
+                self._update(number)
+                due = (number + 1) * validations // updates > number * validations // updates
+                if due:
+                    self._validate()
+                times = {"wall_s": perf_counter() - self._began, "simulator_s": learner.worlds.simulator_s}
+                checkpoint.record = checkpoint.record.model_copy(update=times)
+                self._log("time", times)
+                logger.dump(checkpoint.record.steps)
+                if due or perf_counter() - saved > _CHECKPOINT_EVERY_S:
+                    checkpoint.learner, saved = learner.state(), perf_counter()
+                    self._folder.save(checkpoint)
+                watch(checkpoint.record)
+
+    def _update(self, number: int) -> None:
+        learner, worlds = self._learner, self._learner.worlds
+        learner.update(number)
+        rows = {"reward": REWARD, **worlds.core.info_rows}
+        parts = {name: float(f"{worlds.outcome[row]:.6g}") for name, row in rows.items()}
+        self._checkpoint.record.rollouts.append(parts)
+        self._log("rollout", parts)
+
+    def _validate(self) -> None:
+        record, settings, began = self._checkpoint.record, self._settings, perf_counter()
+        worlds, actor = self._learner.worlds, self._learner.actor(record.steps)
+        timed = _Timed(actor)
+        outcomes = rollout(timed, settings, load_library(settings.library or worlds.core.system)["val"][:])
+        worlds.simulator_s += perf_counter() - began - timed.spent_s
+        metrics = {name: float(np.mean([outcome.metrics[name] for outcome in outcomes])) for name in METRICS}
+        diverged = sum(outcome.diverged for outcome in outcomes)
+        record.validations.append(Validation(steps=record.steps, metrics=metrics, diverged=diverged))
+        if record.best is record.validations[-1]:
+            self._checkpoint.policy = actor.to_bytes()
+        self._log("val", metrics)
+
+    def _log(self, group: str, values: Mapping[str, float]) -> None:
+        for name, value in values.items():
+            self._learner.logger.record(f"{group}/{name}", value)

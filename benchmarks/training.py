@@ -1,0 +1,53 @@
+"""Time `g2g train` on IEEE 13, and set the speed targets beside what is measured.
+
+python benchmarks/training.py [default] [every-second]
+
+`default` is the default recipe. `every-second` is the same with a decision at each of 2M steps, so that
+holding decisions does not flatter the count of steps. The exit code is 1 if a target is missed.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from g2g_env.benchmark.run_record import RECORD_FILE, load_record
+
+CASES = {"default": [], "every-second": ["agent.hold_s=1", "agent.steps=2000000"]}
+MOST_SIMULATOR_SHARE, STEPS, MOST_S = 0.15, 2_000_000, 180
+
+
+def measure(name: str) -> bool:
+    """Train in a process of its own, and print the figures. Returns whether they meet the targets."""
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-m", "g2g_env.cli", "train", "env=ieee13-1dc", f"out={out}", *CASES[name]]
+        began, before = time.perf_counter(), os.times()
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        wall_s, after = time.perf_counter() - began, os.times()
+        record = load_record(Path(out) / RECORD_FILE)
+    cpu_s = after.children_user + after.children_system - before.children_user - before.children_system
+    share, scaled_s = record.simulator_s / record.wall_s, wall_s * STEPS / record.steps
+    print(
+        f"{name}: {record.steps:,} steps in {wall_s:.0f} s from start to exit ({cpu_s:.0f} s of CPU)\n"
+        f"  simulator: {share:.1%} of training (target: under {MOST_SIMULATOR_SHARE:.0%})\n"
+        f"  per {STEPS:,} steps: {scaled_s:.0f} s (target: under {MOST_S} s)",
+        flush=True,
+    )
+    return share < MOST_SIMULATOR_SHARE and scaled_s < MOST_S
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"{' or '.join(CASES)}; both by default")
+    names = parser.parse_args().cases or list(CASES)
+    for name in set(names) - set(CASES):
+        parser.error(f"unknown case {name!r}. Valid choices: {', '.join(CASES)}.")
+    met = [measure(name) for name in names]
+    return 0 if all(met) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,6 @@
+# Each site acts on its own observation, and its critic sees no more than that.
+defaults:
+  - schema
+  - _self_
+
+algorithm: ippo

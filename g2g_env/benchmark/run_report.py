@@ -1,0 +1,65 @@
+"""The report of a training run: the validation curves and the reward's parts, as one web page."""
+
+import base64
+import io
+from pathlib import Path
+
+import numpy as np
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from g2g_env.benchmark.run_record import RunRecord
+
+METRIC_LABELS = {
+    "episode_return": "Return",
+    "voltage_violation_pu_s": "Violation (pu·s)",
+    "throughput_tok_s": "Throughput (tok/s)",
+    "latency_violation_rate": "Latency violation rate",
+    "batch_switches": "Switches",
+}
+
+
+def render_report(record: RunRecord) -> str:
+    """HTML that needs no network."""
+    loader = FileSystemLoader(Path(__file__).parent / "templates")
+    page = Environment(loader=loader, autoescape=True, undefined=StrictUndefined).get_template("run.html")
+    pictures = [base64.b64encode(png(draw(record))).decode() for draw in (_validation, _reward_parts)]
+    return page.render(record=record, pictures=pictures, labels=METRIC_LABELS)
+
+
+def png(figure: Figure) -> bytes:
+    """The figure as a picture, with light frames."""
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.3)
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=120)
+    return picture.getvalue()
+
+
+def _panels(titles: list[str]) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(13, 2.9), layout="constrained")
+    panels = list(figure.subplots(1, len(titles), sharex=True))
+    for axes, title in zip(panels, titles, strict=True):
+        axes.set(title=title, xlabel="Million steps")
+    return figure, panels
+
+
+def _validation(record: RunRecord) -> Figure:
+    figure, panels = _panels(list(METRIC_LABELS.values()))
+    millions = [validation.steps / 1e6 for validation in record.validations]
+    for axes, name in zip(panels, METRIC_LABELS, strict=True):
+        axes.plot(millions, [validation.metrics[name] for validation in record.validations], marker=".")
+        if best := record.best:
+            axes.plot(best.steps / 1e6, best.metrics[name], "*", color="tab:orange", markersize=14)
+    return figure
+
+
+def _reward_parts(record: RunRecord) -> Figure:
+    names = [name for name in record.rollouts[0] if name.startswith("reward")]
+    figure, panels = _panels([name.removeprefix("reward_").capitalize() for name in names])
+    millions = np.arange(1, len(record.rollouts) + 1) * record.steps_per_update / 1e6
+    for axes, name in zip(panels, names, strict=True):
+        axes.plot(millions, [rollout[name] for rollout in record.rollouts], marker=".", markersize=2)
+    return figure

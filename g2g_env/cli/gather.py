@@ -1,0 +1,77 @@
+"""`g2g gather`: collect the jobs of a sweep."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from g2g_env.benchmark.run_report import METRIC_LABELS, png
+from g2g_env.benchmark.sweeps import Group, Job, find_jobs, grouped, plot_sweep, spelled
+from g2g_env.errors import InputError
+from g2g_env.files.formats import write_csv
+from g2g_env.files.text import write_atomic
+
+_DESCRIPTION = """
+Collect the training runs or the evaluations at or below some folders. Prints their means by the settings
+that differ, with the deviation over seeds, and writes sweep.csv (a row for each job) and sweep.png.
+A training run counts by its kept policy on `val`. The exit code is 1 if a job was left out.
+"""
+_DECIMALS = {"voltage_violation_pu_s": 2, "throughput_tok_s": 0, "latency_violation_rate": 4}
+
+
+def main(argv: list[str]) -> int:
+    parser = argparse.ArgumentParser(prog="g2g gather", description=_DESCRIPTION)
+    parser.add_argument("folders", nargs="+", type=Path, metavar="FOLDER", help="a sweep's out=")
+    parser.add_argument("--out", type=Path, help="the folder to write to (default: the first FOLDER)")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier sweep.csv and sweep.png")
+    arguments = parser.parse_args(argv)
+    out = arguments.out or arguments.folders[0]
+    table, picture = out / "sweep.csv", out / "sweep.png"
+
+    jobs, problems = find_jobs(arguments.folders)
+    for problem in problems:
+        print(f"g2g gather: left out {problem}", file=sys.stderr)
+    if not jobs:
+        raise InputError("no job has finished.")
+    for path in (table, picture):
+        if path.exists() and not arguments.overwrite:
+            raise InputError(f"{path} exists. Choose another --out, or pass --overwrite to replace it.")
+    groups = grouped(jobs)
+    systems, splits = (sorted({str(job.settings.get(key)) for job in jobs}) for key in ("system", "split"))
+    title = f"{', '.join(systems)}: means on {', '.join(splits)}"
+    write_csv(table, [_row(job, values) for values, members in groups for job in members])
+    write_atomic(picture, png(plot_sweep(groups, title)))
+    _print(groups, title)
+    print(f"Wrote {table} and {picture}")
+    return 1 if problems else 0
+
+
+def _row(job: Job, values: dict[str, object]) -> dict[str, object]:
+    named = {"job": job.path, "system": job.settings.get("system"), "split": job.settings["split"]}
+    return {**named, **values, "seed": job.seed, **job.metrics, "diverged": job.diverged}
+
+
+def _print(groups: Sequence[Group], title: str) -> None:
+    names = list(groups[0][0])
+    table = Table(title=title, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for heading in (*names, "Jobs", *METRIC_LABELS.values(), "Diverged"):
+        table.add_column(heading, justify="left" if heading in names else "right", overflow="fold")
+    for values, jobs in groups:
+        spreads = [_spread([job.metrics[n] for job in jobs], _DECIMALS.get(n, 1)) for n in METRIC_LABELS]
+        diverged = sum(job.diverged for job in jobs)
+        table.add_row(*map(spelled, values.values()), str(len(jobs)), *spreads, str(diverged))
+    console = Console(markup=False, highlight=False, emoji=False)
+    console.width = console.width if console.is_terminal else 200
+    console.print(table)
+    if any(name.startswith("env.reward.") for name in names):
+        print("The returns are under each job's own reward weights: compare the other columns.")
+
+
+def _spread(sample: list[float], decimals: int) -> str:
+    deviation = f" ± {np.std(sample, ddof=1):,.{decimals}f}" if len(sample) > 1 else ""
+    return f"{np.mean(sample):,.{decimals}f}{deviation}"
