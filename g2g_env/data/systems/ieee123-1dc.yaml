@@ -14,5 +14,5 @@ ignore_buses: ["150r", "149", "9r", "25r", "135", "160r", "61s", "300_open", "94
 reward: {voltage: 5000, throughput: 0.01, latency: 0.1, switching: 1}
 obs_mode: per-zone
 ofo: {rho_v: 0.3, delta_p_kw: 10}
-generator: {replica_scale: [0.3, 1.0]}
+generator: {replica_scale: [0.3, 0.7], pv_scale: [1.0, 3.0]}
 library: ../libraries/ieee123-1dc.json
