@@ -32,7 +32,9 @@ def foresee(view: View, world: int, planner: Planner, time_s: Floats) -> Outlook
         else:
             columns.append(np.tile(device.state.power_kw[world], (len(time_s), 1)))
     ports_kw = np.column_stack(columns)
-    return Outlook(np.ones(len(time_s)), replicas * 1.0, planner.service(replicas), ports_kw, variance_kw2)
+    return Outlook(
+        np.ones(len(time_s)), replicas.astype(np.float64), planner.service(replicas), ports_kw, variance_kw2
+    )
 
 
 def _training_variance_kw2(job: TrainingJob, time_s: Floats, mean_kw: Floats) -> Floats:

@@ -21,7 +21,7 @@ def expected_lateness(latency: LatencyMixture, target_s: float, most_replicas: i
     z = (latency.mean_s - target_s) / spread_s
     many_s = spread_s * (z * ndtr(z) + np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
     late_s = np.concatenate([[0.0], _few_replicas_s(latency, target_s), many_s])
-    return np.maximum(late_s[: most_replicas + 1], 0) / target_s
+    return np.asarray(np.maximum(late_s[: most_replicas + 1], 0) / target_s)
 
 
 @lru_cache(maxsize=1024)
@@ -37,7 +37,7 @@ def _few_replicas_s(latency: LatencyMixture, target_s: float) -> Floats:
         return late_s
     cells = MOST_EXACT_REPLICAS * _CELLS_PER_TARGET
     # Second differences of the shortfall are masses on the grid that keep the mean.
-    shortfall_s = _shortfall_s(latency, cell_s * np.arange(1, cells + 1))
+    shortfall_s = _shortfall_s(latency, cell_s * np.arange(1, cells + 1, dtype=np.float64))
     mass = np.diff(np.r_[0.0, 0.0, shortfall_s], 2) / cell_s
     one_more = np.fft.rfft(mass, 2 * cells)
     for count in range(1, MOST_EXACT_REPLICAS + 1):

@@ -53,7 +53,8 @@ class MPC(Agent):
             outlook, rung = self._outlook(view, world, noise_kw2[world]), view.rung[world]
             probe = partial(view.plant.grid.probe, world)
             self._wanted[world] = planner.improve(outlook, probe, rung, rung[None], ANY_RUNGS, ANY_RUNGS)[0]
-            self._due_s[world] = time_s[world] + self.replan_s
+            # On a fixed beat, so that an alarm which rounding tips one way shifts no later plan.
+            self._due_s[world] = (time_s[world] // self.replan_s + 1) * self.replan_s
             # A smaller penalty than the second term would not pay for a switch within the horizon.
             self._alarm[world] = _ALARM_RATIO * penalty[world] + planner.weights.switching / self.horizon_s
         return view.toward(self._wanted)

@@ -67,7 +67,7 @@ class Oracle(Agent):
     def _replan(self, view: View, world: int, now_s: float) -> None:
         left_s = max(int(view.episode(world).end_s - now_s), 1)
         # An action takes effect on the next tick.
-        plan = self._plan(view, world, now_s + 1 + np.arange(min(left_s, self.horizon_s)))
+        plan = self._plan(view, world, now_s + 1 + np.arange(min(left_s, self.horizon_s), dtype=np.float64))
         self._plans[world, : len(plan)], self._plans[world, len(plan) :] = plan, plan[-1]
         self._planned_s[world] = now_s
         self._expires_s[world] = np.inf if left_s <= self.horizon_s else now_s + self.horizon_s / 2

@@ -6,7 +6,7 @@ an axis for each deployment.
 
 import numpy as np
 
-from g2g_env.envs.reward import HIGH_PU, LOW_PU
+from g2g_env.grid.band import HIGH_PU, LOW_PU
 from g2g_env.sim.arrays import Floats, Ints, Singles
 from g2g_env.sim.jit import inline, reduction
 

@@ -23,7 +23,8 @@ ANY_RUNGS = 1000
 Probe = Callable[[Floats], Floats]
 """The voltages (cases, nodes) at the ports' powers (cases, ports)."""
 
-_NUDGE_SHARE, _LEAST_NUDGE_KW = 0.05, 1.0
+# Slopes are taken over about a rung of power, which also keeps the solver's tolerance out of them.
+_NUDGE_SHARE, _LEAST_NUDGE_KW = 0.2, 5.0
 _VOLTAGES_AT_ONCE = 200_000
 _MOST_TABULATED_REPLICAS = 10_000
 _COLLAPSED_PU, _COLLAPSE_PER_NUDGE_PU = 0.5, -0.005

@@ -72,10 +72,12 @@ def tiny_system(name, replicas):
 
 
 @pytest.mark.parametrize(
-    ("name", "replicas", "gpus"), [("ieee13-1dc", (400, 480), 2600), ("ieee34-2dc", (150, 180), 2000)]
+    ("name", "replicas", "gpus", "w_v"),
+    [("ieee13-1dc", (400, 480), 2600, 5e3), ("ieee34-2dc", (150, 180), 2600, 5e5)],
 )
-def test_oracle_equals_brute_force(name, replicas, gpus):
-    system, weights = tiny_system(name, replicas), {"throughput": 1.0, "latency": 0.5, "switching": 0.05}
+def test_oracle_equals_brute_force(name, replicas, gpus, w_v):
+    system = tiny_system(name, replicas)
+    weights = {"voltage": w_v, "throughput": 1.0, "latency": 0.5, "switching": 0.05}
     sequences = np.array(list(product(range(3), repeat=8))).reshape(-1, 4, 2)
     core = Core(EnvSettings(system, grid="fast", reward=weights), len(sequences))
     rng, best_sequences = np.random.default_rng(0), set()
