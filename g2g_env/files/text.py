@@ -95,6 +95,3 @@ def resolve_path(written: str, folder: Path) -> Path:
         alike = [] if exact else [entry for entry in found.iterdir() if entry.name.lower() == part.lower()]
         found = alike[0] if len(alike) == 1 else found / part
     return found
-
-
-_decode = decode

@@ -1,0 +1,104 @@
+"""Compare how much room deployments have to help the grid."""
+
+import re
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+from g2g_configs.study_schema import StudyCommand
+from g2g_env.benchmark.studies import StudyResult, run_candidate
+from g2g_env.benchmark.study_file import Candidate, StudyFile, size_candidates
+from g2g_env.cli import hydra_app
+from g2g_env.cli.profiles import print_table
+from g2g_env.errors import InputError, located
+from g2g_env.files.formats import write_csv
+from g2g_env.files.yaml_files import read_yaml, validate
+
+_STUDIES = "model-size-b200, model-size-h100, precision, parallelism, hardware"
+_USAGE = f"""
+usage: g2g study study=NAME [out=DIR]
+       g2g study 'profiles=[NAME,FILE,...]' ['itl_targets_ms=[50,100,...]'] [out=DIR]
+       g2g study file=my_study.yaml [out=DIR]
+
+Runs each deployment alone on IEEE 13, without coordination and under OFO, and writes study.csv,
+violations.png and power_throughput.png.
+
+Studies: {_STUDIES}.
+`g2g profiles` lists the profiles. Give one target for each, one for all, or none to keep their own.
+"""
+_TABLE, _BARS, _CURVES = "study.csv", "violations.png", "power_throughput.png"
+_SHOWN = {
+    "label": ("Deployment", ""),
+    "replicas": ("Replicas", ","),
+    "max_batch": ("Top batch", ""),
+    "power_range_mw": ("Range MW", ".2f"),
+    "fitted_power_range_mw": ("Fitted MW", ".2f"),
+    "none_violation_pu_s": ("none pu·s", ".1f"),
+    "ofo_violation_pu_s": ("ofo pu·s", ".1f"),
+    "ofo_throughput_tok_s": ("ofo tok/s", ",.0f"),
+}
+
+
+def main(argv: list[str]) -> int:
+    """Run `g2g study`."""
+    # To Hydra `study=` names a packaged file, but a user's own file is the natural thing to put there.
+    argv = [re.sub(r"^study=(?=.*\.ya?ml$)", "file=", word, flags=re.IGNORECASE) for word in argv]
+    return hydra_app.run(argv, "study", study, _USAGE)
+
+
+def study(config: StudyCommand) -> int:
+    """Run the study that `config` describes, and write its files. Returns 1 if a power flow failed."""
+    title, candidates = _candidates(config)
+    out = Path(config.out).expanduser()
+    if config.seed < 0:
+        raise InputError(f"seed must not be negative; got {config.seed}.")
+    for path in (out / name for name in (_TABLE, _BARS, _CURVES)):
+        if path.exists() and not config.overwrite:
+            raise InputError(f"{path}: exists already. Give another out=, or overwrite=true to replace it.")
+    results = [run_candidate(candidate, grid=config.grid, seed=config.seed) for candidate in candidates]
+    _report(title, results, out)
+    failed = [result.candidate.label for result in results if result.row()["diverged"]]
+    if failed:
+        print(f"The power flow failed for {', '.join(failed)}: the feeder cannot carry it.", file=sys.stderr)
+    return 1 if failed else 0
+
+
+def _candidates(config: StudyCommand) -> tuple[str, list[Candidate]]:
+    if sum(map(bool, (config.study.deployments, config.file, config.profiles))) != 1:
+        raise InputError(f"give one of study=NAME, profiles=[...] and file=FILE. Studies: {_STUDIES}.")
+    if config.itl_targets_ms and not config.profiles:
+        raise InputError("itl_targets_ms goes with profiles=[...]; a study's file holds its own targets.")
+    data: object
+    if config.file:
+        path = Path(config.file).expanduser()
+        where, data, title, folder = str(path), read_yaml(path), path.stem, path.parent
+    else:
+        data = {"deployments": _listed(config)} if config.profiles else asdict(config.study)
+        where, title, folder = f"study {config.study.name}", config.study.name, Path()
+    spec = validate(StudyFile, data, where)
+    with located(where):
+        return spec.name or title, size_candidates(spec.deployments, config.peak_mw, folder)
+
+
+def _listed(config: StudyCommand) -> list[dict[str, object]]:
+    count, targets_ms = len(config.profiles), config.itl_targets_ms or [None]
+    if len(targets_ms) not in (1, count):
+        raise InputError(
+            f"itl_targets_ms has {len(targets_ms)} entries for {count} profiles. Give 1 or {count}."
+        )
+    return [
+        {"profile": profile, "itl_target_ms": targets_ms[index % len(targets_ms)]}
+        for index, profile in enumerate(config.profiles)
+    ]
+
+
+def _report(title: str, results: list[StudyResult], out: Path) -> None:
+    from g2g_env.benchmark.study_plots import plot_curves, plot_violations
+
+    rows = [result.row() for result in results]
+    write_csv(out / _TABLE, rows)
+    plot_violations(results, title, out / _BARS)
+    plot_curves([result.candidate for result in results], title, out / _CURVES)
+    cells = [[format(row[key], spec) for key, (_, spec) in _SHOWN.items()] for row in rows]
+    print_table([heading for heading, _ in _SHOWN.values()], cells)
+    print(f"Wrote {_TABLE}, {_BARS} and {_CURVES} to {out}")
