@@ -2,22 +2,22 @@
 version: 1
 feeder: ieee123
 datacenters:
-  - bus: "18"
+  - bus: "13"
     base_kw: 1680
     gpus: 2400
     replicas: {Llama-3.1-8B: 800, Qwen3-30B-A3B: 460}
-  - bus: "67"
+  - bus: "60"
     base_kw: 1344
     gpus: 1920
     replicas: {Llama-3.1-70B: 64, Llama-3.1-405B: 72, Qwen3-235B-A22B: 96}
 pv_kw: {"18": 300, "48": 750, "57": 600}
 load_kw: {"13": 60, "86": 60, "114": 20}
 storage:  # idle unless a control or a controller drives it
-  - {bus: "18", power_kw: 200, energy_kwh: 200}
-  - {bus: "67", power_kw: 200, energy_kwh: 200}
+  - {bus: "13", power_kw: 200, energy_kwh: 200}
+  - {bus: "60", power_kw: 200, energy_kwh: 200}
 ignore_buses: ["150r", "149", "9r", "25r", "135", "160r", "61s", "300_open", "94_open", "610"]
 reward: {voltage: 5000, throughput: 0.01, latency: 0.1, switching: 1}
 obs_mode: per-zone
 ofo: {rho_v: 0.3, delta_p_kw: 10}
-generator: {replica_scale: [0.3, 1.0]}
+generator: {replica_scale: [0.3, 0.7], pv_scale: [1.0, 3.0]}
 library: ../libraries/ieee123-2dc.json
