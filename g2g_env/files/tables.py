@@ -23,7 +23,7 @@ _SAMPLE_ROWS = 200
 _ONE_COLUMN = "\0"
 _MOMENT = re.compile(r"(\w{3,9}\.?,? ){0,2}\d[\d\s,./:+T-]*[:/.-]\d[\w\s.:+-]*|.*\d:\d\d(:\d\d)?( ?[AP]M)?")
 _NO_NUMBER = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none|-+|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
-_UNIT = re.compile(r"[(\[].*[)\]]|-?|m?s|min|h|[kM]?W")
+_UNIT = re.compile(r"[(\[].*[)\]]|-?|m?s|min|h|[kM]?W|tok/s")
 _COMMA_NUMBER = re.compile(r"(-?\d+)(?:,(\d+(?:[eE][-+]?\d+)?))?")
 
 _Row = tuple[int, list[str]]
@@ -188,10 +188,20 @@ def _split_header(rows: list[_Row], where: str) -> tuple[list[str], list[_Row]]:
     if not wide:
         return [], list(dropwhile(lambda row: not is_body(row[1]), rows))
     at = wide[-1]
-    header = rows[at][1]
-    if at - 1 in wide and all(map(_UNIT.fullmatch, header)):
-        header = [" ".join(pair).strip() for pair in zip_longest(rows[at - 1][1], header, fillvalue="")]
-    return header, [row for row in rows[at + 1 :] if row[1] != rows[at][1]]
+    if at - 1 in wide and _is_units(rows[at][1]):
+        at -= 1
+    header, body = rows[at][1], [row for row in rows[at + 1 :] if row[1] != rows[at][1]]
+    if _is_units(body[0][1]):
+        header = [_with_unit(*pair) for pair in zip_longest(header, body.pop(0)[1], fillvalue="")]
+    return header, body
+
+
+def _is_units(cells: list[str]) -> bool:
+    return all(map(_UNIT.fullmatch, cells)) and any(map(str.isalpha, "".join(cells)))
+
+
+def _with_unit(name: str, unit: str) -> str:
+    return name if name_key(unit) in ("", *name_key(name).split("_")) else f"{name} {unit}".strip()
 
 
 def _columns(

@@ -1,5 +1,6 @@
 """Read YAML without guessing types, and check it against a schema."""
 
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,6 +21,7 @@ _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _PLAIN_TAGS = {None, "!"} | {
     f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "seq", "map")
 }
+_PASTED_SPACES = re.compile(r"(?:^|(?<=[:,-]))[ \xa0]+", re.MULTILINE)
 _MOST_ERRORS_SHOWN = 5
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
@@ -31,6 +33,8 @@ def read_yaml(path: str | Path) -> object:
     YAML's own typing would turn bus `0671` into 441 and `634.10` into 634.1, so the schema converts instead.
     """
     text = read_text(path, max_bytes=MAX_YAML_BYTES)
+    # Text pasted from a web page has no-break spaces where YAML needs plain ones.
+    text = _PASTED_SPACES.sub(lambda spaces: " " * len(spaces[0]), text) if "\xa0" in text else text
     try:
         return _Builder(yaml.parse(text, Loader=_LOADER), str(path)).document()
     except yaml.MarkedYAMLError as error:

@@ -29,6 +29,7 @@ SAME_SERIES = {
     "title, no header": "Roof\n0,1.5\n60,1250.25\n120,-3",
     "declared separator": "sep=;\ntime;kw\n0;1,5\n60;1250,25\n120;-3\n",
     "unit row": "time,power\nmin,kW\n0,1.5\n1,1250.25\n2,-3\n",
+    "short unit row": "time_s,power\n(s),\n0,1.5\n60,1250.25\n120,-3\n",
     "time last": "kw,minutes\n1.5,0\n1250.25,1\n-3,2\n",
     "bus as header": "time_s,675\n0,1.5\n60,1250.25\n120,-3\n",
     "row counter": ",time_s,kw\n0,0,1.5\n1,60,1250.25\n2,120,-3\n",

@@ -18,7 +18,7 @@ class Plant(Schema):
 @pytest.fixture
 def read(tmp_path):
     def read(text):
-        (tmp_path / "a.yaml").write_text(text)
+        (tmp_path / "a.yaml").write_text(text, encoding="utf-8")
         return read_yaml(tmp_path / "a.yaml")
 
     return read
@@ -27,6 +27,10 @@ def read(tmp_path):
 def test_scalars_stay_as_typed(read):
     text = "a: [0671, 634.10, no, 1e3, 12:30, 'null']\n0671: null\nb:\n"
     assert read(text) == {"a": ["0671", "634.10", "no", "1e3", "12:30", "null"], "0671": None, "b": None}
+
+
+def test_pasted_no_break_spaces_count_as_spaces(read):
+    assert read("a:\n\xa0\xa0b:\xa0[1,\xa02]") == {"a": {"b": ["1", "2"]}}
 
 
 def test_aliases_and_merges_work(read):
