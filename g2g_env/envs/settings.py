@@ -9,17 +9,9 @@ from typing import Any
 from g2g_env.errors import InputError, unknown
 from g2g_env.scenarios import Scenario, System
 from g2g_env.scenarios.system import DatacenterChoice, GridChoice
+from g2g_env.scenarios.system_file import canonical_obs_mode
 from g2g_env.sim.clock import Period, exact
 from g2g_env.sim.controller import AnyController
-
-OBS_MODES = {
-    "full-voltage": "full-voltage",
-    "per-zone": "per-zone",
-    "per-zone-summary": "per-zone",
-    "summary": "summary",
-    "system-summary-only": "summary",
-}
-"""Each accepted spelling, and the mode that it means."""
 
 _CHOICES = {
     "observation": ("global", "local"),
@@ -101,12 +93,6 @@ def check_option_names(options: Mapping[str, Any], further: Sequence[str] = ()) 
     names = [*further, *(option.name for option in fields(EnvSettings))]
     for name in options.keys() - names:
         raise unknown("option", name, names)
-
-
-def canonical_obs_mode(spelling: str) -> str:
-    if spelling not in OBS_MODES:
-        raise unknown("obs_mode", spelling, OBS_MODES)
-    return OBS_MODES[spelling]
 
 
 def require_count(name: str, value: object) -> None:

@@ -7,11 +7,11 @@ from g2g_env.envs.action import ActionMap
 from g2g_env.envs.controls import build_controls
 from g2g_env.envs.observation import Observer
 from g2g_env.envs.reward import Scorer
-from g2g_env.envs.settings import EnvSettings, canonical_obs_mode
+from g2g_env.envs.settings import EnvSettings
 from g2g_env.errors import InputError
 from g2g_env.files.yaml_files import validate
 from g2g_env.scenarios import System, load_system
-from g2g_env.scenarios.system_file import LoadBand, RewardWeights
+from g2g_env.scenarios.system_file import LoadBand, RewardWeights, canonical_obs_mode
 from g2g_env.sim import Plant
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import yaml
 from numpy.typing import ArrayLike
@@ -29,7 +29,8 @@ class CsvEntry(Schema):
     floor: float | None = None
 
 
-SeriesEntry = float | list[tuple[float, float]] | CsvEntry | str
+# From the left, since every scalar arrives as text: "900" is a number before it is a file name.
+SeriesEntry = Annotated[float | list[tuple[float, float]] | CsvEntry | str, Field(union_mode="left_to_right")]
 
 
 class TrainingEntry(Schema):

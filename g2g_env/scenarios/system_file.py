@@ -4,9 +4,25 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
+from g2g_env.errors import unknown
 from g2g_env.files.yaml_files import Schema
 
+OBS_MODES = {
+    "full-voltage": "full-voltage",
+    "per-zone": "per-zone",
+    "per-zone-summary": "per-zone",
+    "summary": "summary",
+    "system-summary-only": "summary",
+}
+"""Each accepted spelling, and the mode that it means."""
+
 Share = Annotated[float, Field(ge=0, le=1)]
+
+
+def canonical_obs_mode(spelling: str) -> str:
+    if spelling not in OBS_MODES:
+        raise unknown("obs_mode", spelling, OBS_MODES)
+    return OBS_MODES[spelling]
 
 
 def _ascending(bounds: tuple[float, float]) -> tuple[float, float]:
@@ -93,7 +109,7 @@ class SystemFile(LoadBand):
     ignore_buses: list[str] = Field(default_factory=list)
     zones: dict[str, list[str]] = Field(default_factory=dict)
     reward: RewardWeights = Field(default_factory=RewardWeights)
-    obs_mode: str = "summary"
+    obs_mode: Annotated[str, AfterValidator(canonical_obs_mode)] = "summary"
     ofo: OfoTuning = Field(default_factory=OfoTuning)
     generator: GeneratorRanges = Field(default_factory=GeneratorRanges)
     library: str | None = None

@@ -11,7 +11,7 @@ from typing_extensions import TypeVar
 
 from g2g_env.errors import InputError
 from g2g_env.sim.arrays import Floats, Ints
-from g2g_env.sim.clock import Clock
+from g2g_env.sim.clock import Clock, exact
 from g2g_env.sim.commands import Command
 from g2g_env.sim.components import Component, Device, GridBackend
 from g2g_env.sim.datacenter import DatacenterBackend
@@ -148,7 +148,7 @@ class PerWorld(Component):
     """Runs a `Controller` in each world. `state` holds the copies' attributes and generators."""
 
     def __init__(self, controller: Controller[Any, Any], stream: int) -> None:
-        self.period_s = controller.period_s
+        self.period_s = exact(controller.period_s, f"{type(controller).__name__}.period_s")
         self._controller = controller
         self._stream = stream
 

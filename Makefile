@@ -1,0 +1,41 @@
+# Every target sets up what it needs in .venv, at the versions in constraints.txt.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: run test lint install benchmark leaderboard
+
+## Train PPO on IEEE 13, then compare it with no coordination, droop and OFO.
+run: install
+	$(BIN)/python train.py env=ieee13-1dc out=runs/first
+	$(BIN)/python evaluate.py env=ieee13-1dc 'agents=[none,fixed-min,droop,ofo]' 'policies=[runs/first]' \
+		split=test out=runs/first-evaluation overwrite=true
+
+## Lint, types and tests.
+test: lint
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal
+
+lint: .venv/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict
+
+install: .venv/.installed
+
+## Time the envs beside openg2g.
+benchmark: .venv/.has-benchmark
+	$(BIN)/python benchmarks/speed.py
+
+## Run every shipped entry again and rewrite leaderboard/.
+leaderboard: install
+	$(BIN)/python tools/build_leaderboard.py --redo
+
+.venv/.installed: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(INSTALL) torch==2.13.0
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/.has-%: .venv/.installed
+	$(INSTALL) --editable '.[$*]'
+	touch $@

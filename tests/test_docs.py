@@ -1,0 +1,67 @@
+import re
+import runpy
+import sys
+from pathlib import Path
+from types import ModuleType
+
+import pytest
+
+from g2g_env.cli import COMMANDS, main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+def blocks(page):
+    return BLOCK.findall(page.read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module = ModuleType("page")
+    monkeypatch.setitem(sys.modules, "page", module)
+    names = len(vars(module))
+    for block in blocks(page):
+        exec(compile(block, str(page), "exec"), vars(module))
+    assert len(vars(module)) > names + 1
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert not [link for link in links if not (page.parent / link).exists()]
+    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text(encoding="utf-8")
+
+
+EXAMPLES = {
+    "custom_datacenter_backend": lambda first_mw, last_mw: first_mw > last_mw + 0.1,
+    "custom_grid_backend": lambda linear_pu, real_pu: abs(linear_pu - real_pu) <= 0.003,
+    "deadband_controller": lambda _, before_s, __, commands, after_s, ___: (
+        commands and after_s < before_s / 2
+    ),
+    "own_feeder": lambda none, ofo: ofo < 0.3 * none,
+    "tap_controller": lambda *numbers: abs(numbers[-1] - 0.99) <= 0.006,
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_shows_what_it_says(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert EXAMPLES[name](*map(float, re.findall(r"\d+\.?\d*", capsys.readouterr().out)))
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_command_has_help(command, capsys):
+    try:
+        code = main([command, "--help"])
+    except SystemExit as stop:
+        code = stop.code
+    text = capsys.readouterr().out
+    assert code == 0 and f"g2g {command}" in text and len(text) > 200
+
+
+def test_an_unknown_command_is_named(capsys):
+    assert main(["trian"]) == 2 and "Did you mean 'train'" in capsys.readouterr().err
