@@ -10,7 +10,7 @@ import numba
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_SOURCES = ("compiling.py", "vectors.py", "lanes.py", "powerflow.py")
+_SOURCES = ("compiling.py", "vectors.py", "lanes.py", "plan.py", "powerflow.py")
 _DIGEST = hashlib.sha256(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SOURCES))
 
 

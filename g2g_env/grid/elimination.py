@@ -18,8 +18,10 @@ from g2g_env.sim.arrays import Ints
 ENTRY = np.dtype([("row", np.uint32), ("column", np.uint32), ("slot", np.uint32)])
 UPDATE = np.dtype([("target", np.uint32), ("left", np.uint32), ("right", np.uint32), ("pivot", np.uint32)])
 
-# An unloaded node goes first if it has at most this many neighbours: a three-phase bus in a line has 8.
-_EARLY_DEGREE = 8
+# An unloaded node goes first if it has at most so many neighbours. On a three-phase bus it has 5 at the
+# end of a line and 8 along it. Which is better depends on the feeder.
+_EARLY_DEGREES = (5, 8)
+_WINDOW = 768  # entries whose nodes fit in the first-level cache together
 
 
 @dataclass(frozen=True)
@@ -41,12 +43,12 @@ class Pattern:
 
 def analyse(neighbours: list[set[int]], loaded: Collection[int]) -> Pattern:
     """Order the nodes of a graph by minimum degree, and lay out the factors."""
-    columns = _eliminate([set(each) for each in neighbours], loaded)
-    inner = set(loaded)
-    for node, later in columns.items():
-        if node in inner:
-            inner |= later
-    order = sorted(columns, key=lambda node: node in inner)  # stable, so dependencies keep their order
+    tried = [_eliminate([set(each) for each in neighbours], loaded, degree) for degree in _EARLY_DEGREES]
+    columns = min(tried, key=lambda columns: _work(columns, loaded))
+    inner = _inner(columns, loaded)
+    order = sorted(
+        _by_subtree(columns), key=lambda node: node in inner
+    )  # stable, so dependencies keep their order
     position = {node: number for number, node in enumerate(order)}
     first_inner = len(order) - len(inner)
 
@@ -71,12 +73,12 @@ def analyse(neighbours: list[set[int]], loaded: Collection[int]) -> Pattern:
     )
 
 
-def _eliminate(neighbours: list[set[int]], loaded: Collection[int]) -> dict[int, set[int]]:
+def _eliminate(neighbours: list[set[int]], loaded: Collection[int], early_degree: int) -> dict[int, set[int]]:
     """Each node with the neighbours that it has when its turn comes, in the order of the turns."""
 
     def rank(node: int) -> tuple[bool, int, int]:
         degree = len(neighbours[node])
-        return node in loaded or degree > _EARLY_DEGREE, degree, node
+        return node in loaded or degree > early_degree, degree, node
 
     queue = sorted(map(rank, range(len(neighbours))))
     columns: dict[int, set[int]] = {}
@@ -93,11 +95,41 @@ def _eliminate(neighbours: list[set[int]], loaded: Collection[int]) -> dict[int,
     return columns
 
 
+def _inner(columns: dict[int, set[int]], loaded: Collection[int]) -> set[int]:
+    """The nodes that the loads' currents reach on their way through L."""
+    inner = set(loaded)
+    for node, later in columns.items():
+        if node in inner:
+            inner |= later
+    return inner
+
+
+def _work(columns: dict[int, set[int]], loaded: Collection[int]) -> int:
+    """A solve passes an inner entry twice in each of about five iterations, and an outer one once."""
+    inner = _inner(columns, loaded)
+    return sum(len(later) * (10 if node in inner else 1) for node, later in columns.items())
+
+
+def _by_subtree(columns: dict[int, set[int]]) -> list[int]:
+    """An equivalent order that finishes one part of the feeder before the next, to stay in the cache."""
+    turn = {node: number for number, node in enumerate(columns)}
+    children: dict[int | None, list[int]] = {}
+    for node, later in columns.items():
+        children.setdefault(min(later, key=turn.__getitem__, default=None), []).append(node)
+    order, waiting = [], children[None]
+    while waiting:
+        order.append(waiting.pop())
+        waiting += children.get(order[-1], ())
+    return order[::-1]
+
+
 def _interleaved(entries: list[tuple[int, int, int]]) -> NDArray[Any]:
     """Put independent entries side by side, so that the processor need not wait for each result."""
     busy_until: dict[int, int] = {}
     turns = []
-    for row, column, _ in entries:
+    for number, (row, column, _) in enumerate(entries):
+        if number % _WINDOW == 0:
+            busy_until.clear()
         turns.append(max(busy_until.get(row, 0), busy_until.get(column, 0)))
         busy_until[row] = busy_until[column] = turns[-1] + 1
-    return np.array(entries, ENTRY)[np.argsort(turns, kind="stable")]
+    return np.array(entries, ENTRY)[np.lexsort((turns, np.arange(len(entries)) // _WINDOW))]

@@ -25,7 +25,8 @@ Batch = tuple[Floats, Ints, Phasors, Floats, Bools]
 
 def memory_for(plan: Plan, ports: int, threads: int, dtype: Any, own: Assembly | None = None) -> Memory:
     """(threads, floats) to work in; with `own`, there is room for a matrix in each lane."""
-    count = ports + 2 * len(plan.branches) + plan.nodes + len(plan.monitored) // 2 + WIDEST_BLOCK
+    count = ports + 2 * len(plan.branches) + plan.nodes + WIDEST_BLOCK
+    count += max(len(plan.monitored) // 2, 4 * len(plan.branches) * plan.accelerate)
     if own is not None:
         count += len(own.matrix) + plan.nodes + len(plan.base_taps)
     return np.zeros((threads, 2 * count * VECTOR_BYTES // np.dtype(dtype).itemsize), dtype)
@@ -39,9 +40,10 @@ def _solve_block(
     ports, branches, monitored = power_kw.shape[1], len(plan.branches), plan.monitored
     lanes_kw, u, last_u = rows(memory, 0), rows(memory, ports), rows(memory, ports + branches)
     x, magnitudes = rows(memory, ports + 2 * branches), rows(memory, ports + 2 * branches + plan.nodes)
+    history = rows(memory, ports + 2 * branches + plan.nodes)  # done with before the magnitudes are taken
     deal(lanes_kw, power_kw, block)
     deal(u, phasors, block)
-    solved = iterate(plan, factors, idle, stiff, lanes_kw, u, last_u, x) & ((1 << len(block)) - 1)
+    solved = iterate(plan, factors, idle, stiff, lanes_kw, u, last_u, x, history) & ((1 << len(block)) - 1)
     for k in range(len(monitored)):
         set_real(magnitudes, k, sqrt(abs_squared(x[monitored[k]] + idle[monitored[k]])))
     collect(u, phasors, block, solved)

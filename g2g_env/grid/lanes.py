@@ -113,7 +113,9 @@ sqrt = _define("real", lambda to, x: to.call("sqrt", x[0]))
 """`sqrt(x)` of real lanes."""
 exp = _define("real", lambda to, x: to.call("exp", x[0]))
 """`exp(x)` of real lanes. It is computed lane by lane, so it is slow."""
-abs_squared = _define("real", Emitter.abs_squared)
+dot = _define("real", Emitter.dot)
+"""`dot(a, b)` of complex lanes, as vectors in the plane."""
+abs_squared = _define("real", lambda to, z: to.dot(z, z))
 """`abs_squared(z)` of complex lanes."""
 add_product = _define("widest", Emitter.add_product)
 """`add_product(total, a, b)` is `total + a * b` in fused operations."""

@@ -69,10 +69,19 @@ class Network:
 
         An error of 1e-6 pu would now and then put one of them on the wrong side of its edge.
         """
+        return self._effect_pu([branch.law.jump for branch in self.branches]) > 3e-4
+
+    @cached_property
+    def converges_slowly(self) -> bool:
+        """Whether loads that are not impedances move the voltages so far that an iteration gains little."""
+        beyond = [branch.law.p + branch.law.e + branch.law.i / 2 for branch in self.branches]
+        return self._effect_pu(beyond) > 0.25
+
+    def _effect_pu(self, admittances_pu: Sequence[complex]) -> float:
+        """The largest change of a branch's voltage, to first order, if these are added to the branches."""
         incidence = self.incidence(self.branches)
-        jumps = np.array([branch.law.jump for branch in self.branches])
-        currents_pu = incidence.T @ (jumps * (incidence @ self.voltages_pu))
-        return bool(abs(incidence @ self.response_pu(currents_pu)).max(initial=0) > 3e-4)
+        currents_pu = incidence.T @ (np.array(admittances_pu) * (incidence @ self.voltages_pu))
+        return float(abs(incidence @ self.response_pu(currents_pu)).max(initial=0))
 
 
 def read_network(engine: Engine, regulators: Sequence[Regulator]) -> Network:

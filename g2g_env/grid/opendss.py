@@ -82,7 +82,7 @@ class OpenDSSGrid(FeederGrid):
             try:
                 converged = math.isfinite(sum(ports_kw)) and (
                     opened.solve(ports_kw, taps, state.phasors[world])
-                    or opened.solve(ports_kw, taps, self._base_phasors, stiff=True)
+                    or opened.solve(ports_kw, taps, state.phasors[world], stiff=True)
                 )
             except engines.engine_error():  # the circuit may be left in any state, so start a new one
                 self.close()

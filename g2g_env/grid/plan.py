@@ -39,6 +39,8 @@ class Plan(NamedTuple):
     nodes: int
     monitored: NDArray[np.uint32]
     base_taps: Ints
+    accelerate: bool
+    """Whether to extrapolate, which costs more than it saves where few iterations are needed."""
     error_pu: float
     """Iteration stops when the remaining error is estimated to be under this."""
 
@@ -81,18 +83,21 @@ def make_plan(
         values[slot] = value
     source[pattern.position] = network.source_pu
     changes = [(slot, n, value) for n, cause in enumerate(causes) for slot, value in _by_slot(cause, pattern)]
+    table = _table(branches, [NO_PORT] * len(loads) + [leg.port for leg in legs], network, pattern)
+    by_node = np.argsort(table["first"], kind="stable")
     plan = Plan(
-        _table(branches, [NO_PORT] * len(loads) + [leg.port for leg in legs], network, pattern),
+        table[by_node],
         pattern.outer,
         pattern.inner,
         pattern.first_inner,
         len(network.nodes),
         pattern.position[[index[name] for name in node_names]].astype(np.uint32),
         np.array(feeder.taps, np.int64),
+        network.converges_slowly and not network.needs_tight_solves,
         1e-9 if network.needs_tight_solves else 1.5e-6,
     )
     assembly = Assembly(values, source, pattern.updates, np.array(changes, CHANGE), _tap_causes(feeder))
-    return plan, assembly, np.asarray(network.incidence(branches) @ network.voltages_pu, np.complex128)
+    return plan, assembly, np.asarray(network.incidence(branches) @ network.voltages_pu)[by_node]
 
 
 def narrowed(plan: Plan) -> Plan:

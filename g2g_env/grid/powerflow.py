@@ -18,6 +18,7 @@ from g2g_env.grid.lanes import (
     abs_squared,
     add_product,
     bits,
+    dot,
     exp,
     full_like,
     get_real,
@@ -122,18 +123,53 @@ def _across(branch: Any, x: Rows, idle: Any) -> Lanes:
 
 
 @part
+def _extrapolate(turn: int, branches: int, u: Rows, last_u: Rows, history: Rows) -> None:
+    """Anderson acceleration: replace `u` by the mix of the last three results whose steps cancel best.
+
+    `history` holds four rows for each branch: the two earlier results, each with its step.
+    """
+    aa = ab = bb = a_step = b_step = zero = full_like(u, 0.0)
+    for k in range(branches if turn else 0):
+        step = u[k] - last_u[k]
+        a, b = step - history[4 * k + 1], step - history[4 * k + 3]
+        aa, ab, bb = aa + dot(a, a), ab + dot(a, b), bb + dot(b, b)
+        a_step, b_step = a_step + dot(a, step), b_step + dot(b, step)
+    aa, bb = aa * 1.0001, bb * 1.0001  # keeps the solution small where a and b are parallel
+    ab, b_step = ab / bb, b_step / bb
+    first = (a_step - ab * b_step * bb) / (aa - ab * ab * bb)
+    second = b_step - ab * first
+    usable = first * first + second * second <= 100.0
+    first, second = where(usable, first, zero), where(usable, second, zero)
+    for k in range(branches):
+        result, step = u[k], u[k] - last_u[k]
+        earlier, earlier_step = (history[4 * k], history[4 * k + 1]) if turn else (result, step)
+        if turn:
+            u[k] = result - (result - earlier) * first - (result - history[4 * k + 2]) * second
+        history[4 * k], history[4 * k + 1] = result, step
+        history[4 * k + 2], history[4 * k + 3] = earlier, earlier_step
+
+
+@part
 def iterate(
-    plan: Plan, factors: Any, idle: Any, stiff: bool, power_kw: Rows, u: Rows, last_u: Rows, x: Rows
+    plan: Plan,
+    factors: Any,
+    idle: Any,
+    stiff: bool,
+    power_kw: Rows,
+    u: Rows,
+    last_u: Rows,
+    x: Rows,
+    history: Rows,
 ) -> int:
     """Converge the branch voltages `u`, leave the nodes' change in `x`, and give `bits(converged)`.
 
     `factors` and `idle` are arrays that all lanes share, or rows of lanes.
     """
     branches, first_inner, nodes = plan.branches, np.uint64(plan.first_inner), np.uint64(plan.nodes)
-    error_pu = plan.error_pu
+    error_pu, accelerate = plan.error_pu, plan.accelerate and not stiff
     last_step = zero = full_like(x, 0.0)
     converged = finished = zero > 1.0
-    for _ in range(_MOST_ITERATIONS):
+    for turn in range(_MOST_ITERATIONS):
         for node in range(first_inner, nodes):
             x[node] = zero
         for k in range(len(branches)):
@@ -152,11 +188,15 @@ def iterate(
         step, finite = sqrt(step), total <= 1e12
         # Steps shrink by a steady ratio r, so those still to come add up to step * r / (1 - r).
         near = (step * step <= (last_step - step) * error_pu) & (step <= 10 * error_pu)
+        if accelerate:  # the ratio then says little about the error
+            near = step <= error_pu / 2
         rounding = step <= error_pu / 4  # such steps need not shrink
         converged = converged | ((near | rounding) & finite)
         finished, last_step = converged | ~finite, step
         if not bits(~finished):
             break
+        if accelerate:
+            _extrapolate(turn, len(branches), u, last_u, history)
 
     for node in range(first_inner):
         x[node] = zero

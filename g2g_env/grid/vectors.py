@@ -68,12 +68,12 @@ class Emitter:
                 )
         return sums[0], sums[1]
 
-    def abs_squared(self, a: Parts) -> Parts:
-        return self.call("fmuladd", a[0], a[0], self.builder.fmul(a[1], a[1])), None
+    def dot(self, a: Parts, b: Parts) -> Parts:
+        return self.call("fmuladd", a[0], b[0], self.builder.fmul(a[1], b[1])), None
 
     def divide(self, a: Parts, b: Parts) -> Parts:
         if b[1]:
-            a, b = self.add_product((None, None), a, (b[0], self.builder.fneg(b[1]))), self.abs_squared(b)
+            a, b = self.add_product((None, None), a, (b[0], self.builder.fneg(b[1]))), self.dot(b, b)
         return self.builder.fdiv(a[0], b[0]), a[1] and self.builder.fdiv(a[1], b[0])
 
     def bits(self, mask: Any) -> Any:

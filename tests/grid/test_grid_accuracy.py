@@ -159,6 +159,16 @@ def test_loads_that_jump_at_their_band_edge_are_solved_tightly(small, built_in):
     assert abs(fast - reference).max() < 2e-8
 
 
+def test_a_heavily_loaded_feeder_is_accelerated_and_as_accurate(small):
+    heavy = "\n".join(
+        f"New Load.{bus} bus1={bus} kv=12.47 kw=6500 pf=0.9 vminpu=0.8" for bus in ("mid", "end")
+    )
+    feeder = load_feeder(small(heavy))
+    assert feeder.network.converges_slowly
+    fast, reference = sweep(feeder, {"end": 2000}, 30, move_taps=True)
+    assert abs(fast - reference).max() < 1e-5
+
+
 @pytest.mark.parametrize("band_pu", [(0.0, 2.0), (0.5, 1.5), (0.99, 1.01)])
 def test_the_load_band_is_a_setting(band_pu, small):
     feeder = load_feeder(small())
