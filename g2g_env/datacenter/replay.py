@@ -91,7 +91,8 @@ class ReplayDatacenter(DatacenterBackend):
             state.series.load(world, series)
             if len(jobs) > state.jobs.shape[1]:
                 state.jobs = np.pad(state.jobs, ((0, 0), (0, len(jobs) - state.jobs.shape[1]), (0, 0)))
-            state.jobs[world, : len(jobs)] = jobs
+            if len(jobs):
+                state.jobs[world, : len(jobs)] = jobs
 
     def step(self, clock: Clock, worlds: Ints) -> None:
         s = self.state

@@ -8,7 +8,7 @@ import numpy as np
 from g2g_env.datacenter.profile import Profile
 from g2g_env.datacenter.training import synthetic_share
 from g2g_env.sim.arrays import Floats, Ints
-from g2g_env.sim.jit import Threaded, inline, kernel, prange
+from g2g_env.sim.jit import Threaded, in_place, prange
 from g2g_env.sim.layout import Deployment
 from g2g_env.sim.noise import mix, normal, uniform
 from g2g_env.sim.series import value_at
@@ -44,7 +44,7 @@ def tabulate(deployments: Sequence[Deployment], profiles: Sequence[Profile]) -> 
     return points, np.concatenate(timelines_kw)
 
 
-@kernel
+@in_place
 def _replayed_kw(timeline_kw: Floats, key: np.uint64, replicas: int, time_s: float) -> float:
     """Each replica plays the timeline in a loop, from an offset of its own."""
     length = len(timeline_kw)
@@ -56,10 +56,10 @@ def _replayed_kw(timeline_kw: Floats, key: np.uint64, replicas: int, time_s: flo
     return total_kw
 
 
-@inline
+@in_place
 def _mean_itl_s(points: Floats, deployment: int, rung: int, key: np.uint64, replicas: int) -> float:
     if replicas > MOST_EXACT_REPLICAS:
-        spread_s = points[deployment, rung, ITL_STD] / sqrt(replicas)
+        spread_s = points[deployment, rung, ITL_STD] / sqrt(float(replicas))
         return float(max(points[deployment, rung, ITL] + spread_s * normal(key), 0.0))
     total_s = 0.0
     for replica in range(replicas):
@@ -70,7 +70,7 @@ def _mean_itl_s(points: Floats, deployment: int, rung: int, key: np.uint64, repl
     return float(max(points[deployment, rung, LOC] + total_s / replicas, 0.0)) if replicas else 0.0
 
 
-@kernel
+@in_place
 def _evict(replicas: Ints, scheduled: Ints, gpus_per_replica: Ints, excess_gpus: int) -> None:
     """Fit a site's replicas into its GPUs. Those that commands added go first."""
     for added_only in (True, False):
@@ -81,7 +81,7 @@ def _evict(replicas: Ints, scheduled: Ints, gpus_per_replica: Ints, excess_gpus:
                 excess_gpus -= gpus_per_replica[deployment]
 
 
-@Threaded
+@Threaded.in_place
 def replay(
     worlds: Ints,
     time_s: Floats,
@@ -91,7 +91,7 @@ def replay(
     timelines_kw: Floats,
     seeds: Ints,
     knots: Floats,
-    cursor: Ints,
+    cursor: Floats,
     jobs: Floats,
     rung: Ints,
     added: Ints,
@@ -130,7 +130,7 @@ def replay(
                     offsets_key = mix(mix(seed, _OFFSET_STREAM), d)
                     site_kw += _replayed_kw(timelines_kw[start : start + length], offsets_key, count, now_s)
                 else:
-                    spread_kw = points[d, r, POWER_STD] * sqrt(count)
+                    spread_kw = points[d, r, POWER_STD] * sqrt(float(count))
                     site_kw += max(
                         count * points[d, r, POWER] + spread_kw * normal(mix(tick_key, 2 * d)), 0.0
                     )

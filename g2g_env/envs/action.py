@@ -11,13 +11,13 @@ from g2g_env.envs.controls import Control, Head
 from g2g_env.errors import InputError
 from g2g_env.sim import Command, DatacenterBackend, Plant, SetBatchSize
 from g2g_env.sim.arrays import Ints
-from g2g_env.sim.jit import kernel
+from g2g_env.sim.jit import in_place
 
 DOWN, HOLD, UP = range(3)
 _INT64 = np.dtype(np.int64)
 
 
-@kernel
+@in_place
 def _batch_sizes(
     worlds: Ints, actions: Ints, choices: Ints, delta: bool, rung: Ints, ladders: Ints, sizes: Ints
 ) -> bool:

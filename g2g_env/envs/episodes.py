@@ -47,7 +47,11 @@ class EpisodeSampler:
         # Always the same draws, so that naming a scenario leaves the noise as it is.
         draws = rng.random(3 + len(self._rungs))
         pick, noise, place = draws[:3].tolist()
-        scenario = self._scenario(int(pick * len(self.scenarios)) if choice is None else choice)
+        if choice is None:
+            scenarios = self.scenarios
+            scenario = scenarios[int(pick * len(scenarios))]
+        else:
+            scenario = self._scenario(choice)
         start_s, end_s = self._stretch(scenario, place)
         rungs = (draws[3:] * self._rungs).astype(np.int64) if self._settings.random_initial_batch else None
         return Episode(scenario, int(noise * 2**53), start_s, end_s, rungs)

@@ -25,20 +25,20 @@ from g2g_env.envs.reward import (
 from g2g_env.scenarios import System
 from g2g_env.sim import Plant, Site
 from g2g_env.sim.arrays import Floats, Ints, Singles
-from g2g_env.sim.jit import Threaded, inline, prange
+from g2g_env.sim.jit import Threaded, in_place, prange
 
 MOST_PU, MOST_ITL_RATIO = 2.0, 3.0
 _SUMMARY = (("undervoltage", 1.0), ("overvoltage", 1.0), ("share_out_of_band", 1.0))
 _MARGINS = (("lowest_pu", MOST_PU), ("highest_pu", MOST_PU))
 
 
-@inline
+@in_place
 def _copy_voltages(voltages_pu: Floats, out: Singles) -> None:
     for node in range(len(voltages_pu)):
         out[node] = min(voltages_pu[node], MOST_PU)
 
 
-@Threaded
+@Threaded.in_place
 def _observe(
     spans: Ints, summaries: Ints, columns: Ints, margins: bool, table: Floats, high: Singles, voltages_pu: Floats,
     zones: Floats, rung: Ints, itl_s: Floats, replicas: Ints, power_kw: Floats, change: Floats, out: Singles,

@@ -67,7 +67,7 @@ def exceedance(voltages_pu: Floats) -> tuple[float, float, float]:
     return outside, total, squares
 
 
-@Threaded
+@Threaded.in_place
 def _tally(
     worlds: Ints, tick_s: float, edges: Ints, time_s: Floats, voltages_pu: Floats, converged: Bools,
     power_kw: Floats, zones: Floats, totals: Floats, status: Ints,
@@ -95,7 +95,7 @@ def _tally(
             status[world] = DIVERGED
 
 
-@Threaded
+@Threaded.in_place
 def _settle(
     worlds: Ints, weights: Floats, table: Floats, blackout: Floats, time_s: Floats, rung: Ints, replicas: Ints,
     itl_s: Floats, throughput_tok_s: Floats, zones: Floats, by_site: Floats, outcome: Floats, totals: Floats,

@@ -21,8 +21,8 @@ class ScheduleState(DeviceState):
     series: SeriesTable
 
 
-@Threaded
-def _follow(worlds: Ints, time_s: Floats, knots: Floats, cursor: Ints, power_kw: Floats) -> None:
+@Threaded.in_place
+def _follow(worlds: Ints, time_s: Floats, knots: Floats, cursor: Floats, power_kw: Floats) -> None:
     for row in prange(len(worlds)):
         world = worlds[row]
         for port in range(power_kw.shape[1]):

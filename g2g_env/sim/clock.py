@@ -8,7 +8,7 @@ import numpy as np
 
 from g2g_env.errors import InputError
 from g2g_env.sim.arrays import Floats, Ints
-from g2g_env.sim.jit import kernel
+from g2g_env.sim.jit import in_place
 
 Period = Fraction | int | float | str
 SHORTEST_TICK_S = Fraction(1, 1000)
@@ -37,7 +37,7 @@ def common_tick(periods_s: Iterable[Fraction]) -> Fraction:
     return tick
 
 
-@kernel
+@in_place
 def _advance(worlds: Ints, ticks: Ints, time_s: Floats, numerator: int, denominator: int) -> None:
     for world in worlds:
         ticks[world] += 1

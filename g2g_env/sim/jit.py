@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Generic, ParamSpec, TypeVar, cast
 
 import numba
 
+from g2g_env.sim.kernel_cache import KernelCache
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -21,16 +23,23 @@ else:
 def _compile(function: Callable[P, R], **options: object) -> Callable[P, R]:
     # Only fused multiply-add is allowed: full fast-math would drop the NaN checks.
     options.setdefault("fastmath", {"contract"})
+    # Said outright, since a callee would otherwise take it from whichever kernel happens to call it first.
+    options.setdefault("_nrt", True)
     dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
     # Numba caches beside the source, or else in the user's cache folder, and raises if it can write neither.
     with suppress(RuntimeError):
-        dispatcher.enable_caching()
+        dispatcher._cache = KernelCache(dispatcher)
     return cast(Callable[P, R], dispatcher)
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function on first use, and cache the machine code on disk."""
     return _compile(function)
+
+
+def in_place(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a function that allocates and returns no array, and so need not count references to any."""
+    return _compile(function, forceinline=True, _nrt=False)
 
 
 def inline(function: Callable[P, R]) -> Callable[P, R]:
@@ -50,11 +59,16 @@ class Threaded(Generic[P, R]):
     which does not survive a fork.
     """
 
-    def __init__(self, function: Callable[P, R]) -> None:
+    def __init__(self, function: Callable[P, R], *, allocates: bool = True) -> None:
         twin = FunctionType(function.__code__, function.__globals__, function.__name__)
         twin.__qualname__ = f"{function.__qualname__}_threaded"  # the name keys the disk cache
-        self._serial = _compile(function)
+        self._serial = _compile(function, _nrt=allocates)
         self._parallel = _compile(cast(Callable[P, R], twin), parallel=True)
+
+    @staticmethod
+    def in_place(function: Callable[P, R]) -> "Threaded[P, R]":
+        """For a kernel that allocates nothing. See `in_place`."""
+        return Threaded(function, allocates=False)
 
     def on(self, threads: int) -> Callable[P, R]:
         """The form for this many threads. Set the pool's size with `use_threads`."""

@@ -7,10 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from g2g_env.errors import InputError
-from g2g_env.sim.arrays import Floats, Ints
-from g2g_env.sim.jit import inline
+from g2g_env.sim.arrays import Floats
+from g2g_env.sim.jit import in_place
 
 _FAR_S = 1e12
+# A cursor holds the line that it stands on, so that most ticks read no knot: at thousands of worlds
+# the knots no longer fit in the processor's cache.
+_KNOT, _END_S, _START_S, _START, _SLOPE = _CURSOR = range(5)
 
 
 class Series:
@@ -26,7 +29,7 @@ class Series:
             raise InputError("A series needs as many times as values, and at least one of each.")
         if not ((np.abs(self.times_s) < _FAR_S).all() and np.isfinite(self.values).all()):
             raise InputError("A series' times and values must be finite.")
-        backward = np.flatnonzero(np.diff(self.times_s) < 0)
+        backward = (self.times_s[1:] < self.times_s[:-1]).nonzero()[0]
         if backward.size:
             earlier, later = self.times_s[backward[0] : backward[0] + 2]
             raise InputError(f"A series' times must not go back, but {later:g} s follows {earlier:g} s.")
@@ -63,28 +66,30 @@ class Series:
 
 @dataclass(frozen=True)
 class PackedSeries:
-    """Several series end to end in `knots` (points, 2), each from its entry of `first` (series,)."""
+    """Several series end to end in `knots` (points, 2), and a `cursor` (series, 5) at each one's start."""
 
     knots: Floats
-    first: Ints
+    cursor: Floats
 
     @classmethod
     def of(cls, channels: Sequence[Series]) -> "PackedSeries":
-        # A far point at each end spares the kernel its bounds checks.
-        blocks = [
-            np.column_stack([np.r_[-_FAR_S, s.times_s, _FAR_S], np.r_[s.values[0], s.values, s.values[-1]]])
-            for s in channels
-        ]
-        first = np.cumsum([0, *map(len, blocks)], dtype=np.int64)[:-1]
-        return cls(np.concatenate([*blocks, np.empty((0, 2))]), first)
+        knots = np.empty((sum(len(series.values) + 2 for series in channels), 2))
+        cursor, first = np.full((len(channels), len(_CURSOR)), -np.inf), 0
+        for channel, series in enumerate(channels):
+            last = first + len(series.values) + 1
+            knots[first + 1 : last, 0], knots[first + 1 : last, 1] = series.times_s, series.values
+            # A far point at each end spares the kernel its bounds checks.
+            knots[first], knots[last] = (-_FAR_S, series.values[0]), (_FAR_S, series.values[-1])
+            cursor[channel, _KNOT], first = first, last + 1
+        return cls(knots, cursor)
 
 
 class SeriesTable:
-    """Each world's own series: `knots` (worlds, points, 2), and a `cursor` (worlds, series) into them."""
+    """Each world's own series: `knots` (worlds, points, 2), and a `cursor` (worlds, series, 5) into them."""
 
     def __init__(self, worlds: int, channels: int) -> None:
         self.knots: Floats = np.zeros((worlds, 0, 2))
-        self.cursor: Ints = np.zeros((worlds, channels), np.int64)
+        self.cursor: Floats = np.zeros((worlds, channels, len(_CURSOR)))
 
     def load(self, world: int, series: PackedSeries) -> None:
         """Give a world its series, with the cursors at their start."""
@@ -92,17 +97,20 @@ class SeriesTable:
         if points > room:
             self.knots = np.pad(self.knots, ((0, 0), (0, points + points // 4 - room), (0, 0)))
         self.knots[world, :points] = series.knots
-        self.cursor[world] = series.first
+        self.cursor[world] = series.cursor
 
 
-@inline
-def value_at(knots: Floats, cursor: Ints, world: int, channel: int, time_s: float) -> float:
+@in_place
+def value_at(knots: Floats, cursor: Floats, world: int, channel: int, time_s: float) -> float:
     """One series of a `SeriesTable` at a time that never goes back."""
-    at = cursor[world, channel]
-    while knots[world, at + 1, 0] <= time_s:
-        at += 1
-    cursor[world, channel] = at
-    start_s, start = knots[world, at, 0], knots[world, at, 1]
-    slope = (knots[world, at + 1, 1] - start) / (knots[world, at + 1, 0] - start_s)
-    value: float = start + slope * (time_s - start_s)
+    if cursor[world, channel, _END_S] <= time_s:
+        at = int(cursor[world, channel, _KNOT])
+        while knots[world, at + 1, 0] <= time_s:
+            at += 1
+        start_s, start, end_s = knots[world, at, 0], knots[world, at, 1], knots[world, at + 1, 0]
+        cursor[world, channel, _KNOT], cursor[world, channel, _END_S] = at, end_s
+        cursor[world, channel, _START_S], cursor[world, channel, _START] = start_s, start
+        cursor[world, channel, _SLOPE] = (knots[world, at + 1, 1] - start) / (end_s - start_s)
+    elapsed_s = time_s - cursor[world, channel, _START_S]
+    value: float = cursor[world, channel, _START] + cursor[world, channel, _SLOPE] * elapsed_s
     return value
