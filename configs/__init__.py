@@ -1,1 +1,1 @@
-"""Hydra configs, found as `pkg://g2g_configs`, and their typed schemas."""
+"""Hydra configs, found as `pkg://g2g_configs`. Their typed schemas are in `g2g_env.schemas`."""

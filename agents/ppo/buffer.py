@@ -8,7 +8,7 @@ import torch
 from stable_baselines3.common.type_aliases import RolloutBufferSamples
 from torch import Tensor
 
-from g2g_configs.train_schema import Recipe
+from g2g_env.schemas.train import Recipe
 from g2g_env.sim.arrays import Bools, Floats
 
 

@@ -9,10 +9,10 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 
-from g2g_configs.train_schema import Recipe
 from g2g_env.envs import EnvSettings
 from g2g_env.envs.settings import canonical_obs_mode
 from g2g_env.files.yaml_files import validate
+from g2g_env.schemas.train import Recipe
 from g2g_env.sim.arrays import Bools, Floats, Singles
 
 from .buffer import Rollout, advantages_of, against_twins

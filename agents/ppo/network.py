@@ -13,7 +13,7 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
-from g2g_configs.train_schema import Recipe
+from g2g_env.schemas.train import Recipe
 from g2g_env.sim.arrays import Singles
 
 from .wiring import Wiring

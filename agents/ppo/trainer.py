@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
-from g2g_configs.train_schema import Recipe
 from g2g_env.benchmark.rollout import rollout
 from g2g_env.benchmark.run_record import RunRecord, Validation
 from g2g_env.benchmark.run_report import render_report
@@ -22,6 +21,7 @@ from g2g_env.envs.task import resolve_system
 from g2g_env.errors import InputError
 from g2g_env.files.text import write_atomic
 from g2g_env.scenarios import load_library
+from g2g_env.schemas.train import Recipe
 from g2g_env.sim.arrays import Ints, Singles
 
 from .learner import Learner

@@ -6,9 +6,9 @@ from time import perf_counter
 
 import numpy as np
 
-from g2g_configs.train_schema import Recipe
 from g2g_env.envs import Core, EnvSettings
 from g2g_env.envs.reward import COST, REWARD, VOLTAGE
+from g2g_env.schemas.train import Recipe
 from g2g_env.sim.arrays import Bools, Floats, Ints, Singles
 
 # The most that one second's voltage penalty counts when it is softened. A failed power flow gets it forever.

@@ -13,7 +13,6 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
-from g2g_configs.evaluate_schema import EvaluateConfig
 from g2g_env.benchmark.entrants import agent_entrant, allow_imports_from, policy_entrant
 from g2g_env.benchmark.evaluation import Failure, evaluate
 from g2g_env.benchmark.page import render_page
@@ -21,12 +20,13 @@ from g2g_env.benchmark.result import Entrant, Result, load_result
 from g2g_env.benchmark.standings import standings
 from g2g_env.benchmark.trial import Trial, plan_trial
 from g2g_env.cli.console import print_boards, progress_bar
-from g2g_env.cli.hydra_app import run
+from g2g_env.cli.hydra_app import is_sweep, run
 from g2g_env.envs import agent_names
 from g2g_env.envs.settings import require_count
 from g2g_env.errors import InputError, unknown
 from g2g_env.files.formats import write_csv
 from g2g_env.files.text import write_atomic
+from g2g_env.schemas.evaluate import EvaluateConfig
 
 _DEFAULT_AGENTS = ["none", "droop", "ofo"]
 _EPISODES, _REPORT, _RESULTS = "episodes.csv", "report.html", "results"
@@ -64,7 +64,7 @@ examples:
 def main(argv: list[str]) -> int:
     # Hydra wants a "++" before a key that the config does not hold yet.
     argv = [f"++{word}" if word.startswith("arguments.") else word for word in argv]
-    if {"-m", "--multirun"} & set(argv) and "overwrite=true" not in map(str.lower, argv):
+    if is_sweep(argv) and "overwrite=true" not in map(str.lower, argv):
         # Hydra rewrites its records of an earlier sweep before any job can refuse to run.
         for out in (Path(word[4:].strip("'\"")) for word in argv if word.startswith("out=")):
             if (out / "multirun.yaml").exists():

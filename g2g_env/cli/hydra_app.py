@@ -12,7 +12,7 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-import g2g_configs.env_schema  # noqa: F401  (registers the schema)
+import g2g_env.schemas.env  # noqa: F401  (registers the schema)
 from g2g_env.errors import InputError, unknown
 
 _SWEEP_FLAGS = {"-m", "--multirun"}

@@ -5,7 +5,6 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
-from g2g_configs.study_schema import StudyCommand
 from g2g_env.benchmark.studies import StudyResult, run_candidate
 from g2g_env.benchmark.study_file import Candidate, StudyFile, size_candidates
 from g2g_env.cli import hydra_app
@@ -13,6 +12,7 @@ from g2g_env.cli.profiles import print_table
 from g2g_env.errors import InputError, located
 from g2g_env.files.formats import write_csv
 from g2g_env.files.yaml_files import read_yaml, validate
+from g2g_env.schemas.study import StudyCommand
 
 _STUDIES = "model-size-b200, model-size-h100, precision, parallelism, hardware"
 _USAGE = f"""

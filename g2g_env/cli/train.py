@@ -8,11 +8,11 @@ from hydra.types import RunMode
 from hydra.utils import get_method
 from rich.progress import Progress
 
-from g2g_configs.train_schema import TRAINER, TrainConfig
 from g2g_env.benchmark.run_record import RunRecord, Validation
 from g2g_env.cli.console import progress_bar
 from g2g_env.cli.hydra_app import is_sweep, run
 from g2g_env.errors import InputError
+from g2g_env.schemas.train import TRAINER, TrainConfig
 
 _USAGE = """
 usage: g2g train [-m] [key=value ...]

@@ -6,7 +6,7 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING
 
-from .env_schema import EnvConfig
+from g2g_env.schemas.env import EnvConfig
 
 
 @dataclass

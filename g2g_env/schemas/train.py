@@ -10,8 +10,7 @@ from omegaconf import MISSING, OmegaConf
 
 from g2g_env.errors import InputError, unknown
 from g2g_env.scenarios.recipe import DURATION_S
-
-from .env_schema import EnvConfig
+from g2g_env.schemas.env import EnvConfig
 
 TRAINER = "g2g_agents.ppo.trainer.train"
 ALGORITHMS, ACTIVATIONS = ("ppo", "ippo", "mappo"), ("tanh", "relu")
