@@ -9,7 +9,7 @@ from plotly.offline import get_plotlyjs
 from g2g_env.benchmark import tables
 from g2g_env.benchmark.evaluation import Failure
 from g2g_env.benchmark.standings import THROUGHPUT, VIOLATION, Board, Entry
-from g2g_env.envs.reward import HIGH_PU, LOW_PU
+from g2g_env.grid.band import HIGH_PU, LOW_PU
 
 _TEMPLATES = Path(__file__).parent / "templates"
 

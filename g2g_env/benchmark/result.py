@@ -1,7 +1,8 @@
 """The result file: who ran, under which conditions, and how each episode went. It is data, never code."""
 
 import os
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Iterable, Sized
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -23,7 +24,7 @@ _LARGEST = 1e100  # keeps sums and differences finite
 
 
 def _printable(text: str) -> str:
-    if not text.isprintable() or not 0 < len(text) <= 1000:
+    if not 0 < len(text) <= 1000 or re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", text):
         raise InputError(f"a name must be 1 to 1000 printable characters; got {text!r:.60}")
     return text
 
@@ -131,7 +132,8 @@ class Result(Schema):
         if set(self.metrics) != set(METRICS):
             raise InputError(f"metrics must be exactly {', '.join(METRICS)}")
         episodes = len(self.conditions.scenarios) * len(self.conditions.seeds)
-        for name, values in (*self.metrics.items(), ("diverged", self.diverged)):
+        columns: dict[str, Sized] = {**self.metrics, "diverged": self.diverged}
+        for name, values in columns.items():
             if len(values) != episodes:
                 raise InputError(f"{name} has {len(values)} values for {episodes} episodes")
         return self
@@ -162,7 +164,7 @@ class Result(Schema):
             for name, given in vars(self.inputs).items()
         }
         agent = self.agent.model_copy(update={"policy": self.agent.policy and change(self.agent.policy)})
-        return self.model_copy(update={"agent": agent, "inputs": Inputs(**inputs)})
+        return self.model_copy(update={"agent": agent, "inputs": Inputs.model_validate(inputs)})
 
 
 def _relative(file: str, folder: Path) -> str:

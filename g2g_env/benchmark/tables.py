@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import isclose
 
 from rich import box
 from rich.table import Table
@@ -48,7 +49,7 @@ def _score(entry: Entry) -> str:
     if entry.score is None:
         return "-"
     interval = entry.score.interval
-    if interval is None or interval[0] == interval[1]:
+    if interval is None or isclose(*interval):  # OFO and the oracle, by definition
         return f"{entry.score.value:z.2f}"
     return f"{entry.score.value:z.2f} [{interval[0]:z.2f}, {interval[1]:z.2f}]"
 

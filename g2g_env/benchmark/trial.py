@@ -13,7 +13,7 @@ from g2g_env.benchmark.result import FILES, Conditions, Inputs, Rules
 from g2g_env.envs import Agent, Core, EnvSettings
 from g2g_env.envs.settings import require_count
 from g2g_env.envs.task import resolve_system
-from g2g_env.errors import InputError, located, unknown
+from g2g_env.errors import InputError, unknown
 from g2g_env.grid import FastGrid
 from g2g_env.ids import CUSTOM_ID, ENV_IDS, builtin_name
 from g2g_env.scenarios import Scenario, load_library, load_scenario
@@ -110,8 +110,7 @@ def _read_scenarios(files: Sequence[str | Path], core: Core) -> list[Scenario]:
     scenarios, seen = [], Counter[str]()
     for file in files:
         scenario = load_scenario(file)
-        with located(file):
-            core.begin([Episode.whole(scenario)])
+        core.begin([Episode.whole(scenario)])
         seen[scenario.name] += 1
         count = seen[scenario.name]
         scenarios.append(replace(scenario, name=f"{scenario.name} ({count})") if count > 1 else scenario)

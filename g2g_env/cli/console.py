@@ -1,5 +1,7 @@
 """What the benchmark's commands print: a progress bar and boards."""
 
+import io
+import sys
 from collections.abc import Sequence
 
 from rich.console import Console
@@ -10,14 +12,20 @@ from g2g_env.benchmark.standings import Board
 from g2g_env.benchmark.tables import divergences, terminal_table
 
 
-def progress_bar() -> Progress:
+def progress_bar(*, transient: bool = False) -> Progress:
     """On standard error, so that the tables can be piped."""
     name = TextColumn("{task.description}", markup=False, table_column=Column(max_width=32, no_wrap=True))
     columns = (name, BarColumn(28), TaskProgressColumn(), TimeElapsedColumn())
-    return Progress(*columns, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=False)
+    console = Console(stderr=True)
+    return Progress(
+        *columns, console=console, refresh_per_second=4, redirect_stdout=False, transient=transient,
+        disable=transient and not console.is_terminal,
+    )  # fmt: skip
 
 
 def print_boards(boards: Sequence[Board]) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name or a unit may lie outside the terminal's code page
+        sys.stdout.reconfigure(errors="replace")
     console = Console(markup=False, highlight=False, emoji=False)
     for board in boards:
         console.print("", terminal_table(board))

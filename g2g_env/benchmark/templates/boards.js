@@ -12,8 +12,10 @@ const colour = (name) => (name === "none" ? "#7d8794" : PALETTE[NAMES.indexOf(na
 const literal = (text) => text.replace(/[&<>%]/g, (character) => `&#${character.charCodeAt(0)};`);
 const label = (text) => literal(text.length > 28 ? `${text.slice(0, 10)}…${text.slice(-17)}` : text);
 
-const axis = (title, more) =>
-  ({ title: { text: title, standoff: 8 }, gridcolor: "#e9edf2", zeroline: false, automargin: true, ...more });
+const axis = (title, more) => ({
+  title: { text: title, standoff: 8 }, gridcolor: "#e9edf2", zeroline: false, automargin: true,
+  ticklabelstandoff: 4, ...more,
+});
 
 function draw(id, traces, layout) {
   const common = {
@@ -111,10 +113,12 @@ function drawEpisode(board) {
     shapes: [{ type: "rect", xref: "paper", x0: 0, x1: 1, y0: low, y1: high, layer: "below",
       fillcolor: "rgba(0,158,115,0.07)", line: { color: "rgba(0,158,115,0.6)", width: 1, dash: "dash" } }],
   };
+  const sizes = board.entries.flatMap((entry) => Object.values(traceOf(entry)?.batch_size ?? {}).flat());
+  const range = [Math.min(...new Set(sizes)) / 1.4, Math.max(...new Set(sizes)) * 1.4].map(Math.log10);
   let top = height;
   panels.forEach(([title, size], panel) => {
     top -= gap;
-    const ladder = panel > 1 ? { type: "log", tickvals: [2, 8, 32, 128, 512, 2048] } : {};
+    const ladder = panel > 1 ? { type: "log", range, tickvals: [2, 8, 32, 128, 512, 2048] } : {};
     layout[`yaxis${panel ? panel + 1 : ""}`] = axis("", { domain: [(top - size) / height, top / height], ...ladder });
     layout.annotations.push({ text: `<b>${title}</b>`, showarrow: false, xref: "paper", yref: "paper",
       x: 0, y: top / height, xanchor: "left", yanchor: "bottom" });

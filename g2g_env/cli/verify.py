@@ -1,0 +1,62 @@
+"""`g2g verify`: run results again on OpenDSS and check their numbers."""
+
+import argparse
+import random
+from functools import partial
+from pathlib import Path
+
+from g2g_env.benchmark.entrants import allow_imports_from
+from g2g_env.benchmark.evaluation import Failure
+from g2g_env.benchmark.result import Result, load_results
+from g2g_env.benchmark.verification import verify
+from g2g_env.cli.console import progress_bar
+from g2g_env.envs.settings import require_count
+
+_DESCRIPTION = """Run each result's agent again on OpenDSS, and flag a result whose numbers or stated
+conditions do not hold. A result file never causes code to run: an agent that is not packaged is imported
+only if you name it with --agent. The exit code is 0 if every result holds, and 1 if one was flagged or could
+not be run."""
+
+
+def main(argv: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        "g2g verify",
+        description=_DESCRIPTION,
+        epilog="example: g2g verify runs/mine --agent my_agent.Deadband --scenarios 10",
+    )
+    parser.add_argument("results", nargs="+", help="result files, or folders to search for them")
+    parser.add_argument(
+        "--agent", action="append", default=[], metavar="MODULE.CLASS",
+        help="an agent that may be imported, from the working directory too; can be repeated",
+    )  # fmt: skip
+    parser.add_argument("--scenarios", type=int, metavar="N", help="run N drawn at random (default: all)")
+    parser.add_argument("--seed", type=int, help="makes that draw repeatable")
+    parser.add_argument("--jobs", type=int, metavar="N", help="processes (default: all cores)")
+    args = parser.parse_args(argv)
+
+    for name in ("scenarios", "jobs"):
+        if getattr(args, name) is not None:
+            require_count(f"--{name}", getattr(args, name))
+    results = load_results(args.results)
+    if args.agent:
+        allow_imports_from(Path.cwd())
+    held = sum(_holds(path, result, args) for path, result in results.items())
+    print(f"{held} of {len(results)} results hold.")
+    return 0 if held == len(results) else 1
+
+
+def _holds(path: Path, result: Result, args: argparse.Namespace) -> bool:
+    count = len(result.conditions.scenarios)
+    sample = sorted(random.Random(args.seed).sample(range(count), min(args.scenarios or count, count)))
+    try:
+        with progress_bar(transient=True) as bar:
+            task = bar.add_task(result.agent.name, total=len(sample) * len(result.conditions.seeds))
+            advance = partial(bar.advance, task)
+            findings = verify(result, trusted=args.agent, sample=sample, jobs=args.jobs, advance=advance)
+    except (Exception, SystemExit) as error:
+        print(f"NOT RUN  {path}: {Failure.of(result.agent.name, error).summary}", flush=True)
+        return False
+    verdict = "FLAGGED" if findings else "ok"
+    heading = f"{verdict:<8} {path}: {result.agent.source} on {len(sample)} of {count} scenarios"
+    print(heading, *findings, sep="\n         ", flush=True)
+    return not findings

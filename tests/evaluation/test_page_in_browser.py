@@ -1,0 +1,95 @@
+import shutil
+
+import pytest
+
+from g2g_env.cli import main
+
+FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+SCRIPT = "</script><script>window.ran=1</script>"
+LINK = "<a href='x'>y</a>"
+
+
+@pytest.fixture(scope="module")
+def opened(tmp_path_factory, made_up):
+    playwright = pytest.importorskip("playwright.sync_api")
+    chromium = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if chromium is None:
+        pytest.skip("there is no Chromium on PATH")
+    folder = tmp_path_factory.mktemp("board")
+    results = [
+        made_up("oracle", [30, 32], violation=9, throughput=5e6),
+        made_up("ofo", [0, 2], violation=2, throughput=2e6),
+        made_up(SCRIPT, [-5, -5], violation=100, throughput=1e6),
+        made_up(LINK, [10, 12], violation=10, throughput=3e6),
+        made_up("=1+1", [50, 50], violation=0.5, throughput=9e6, diverged=[0]),
+        made_up("stressed", [1, 1], split="stress"),
+    ]
+    for index, result in enumerate(results):
+        result.save(folder / "results" / f"{index}.json")
+    assert main(["leaderboard", str(folder), "--out", str(folder), "--quiet"]) == 0
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=chromium, args=FLAGS)
+        page, requests, errors = browser.new_page(offline=True), [], []
+        page.set_default_timeout(120_000)
+        page.on("request", lambda request: requests.append(request.url))
+        page.on("pageerror", lambda error: errors.append(error))
+        page.goto((folder / "index.html").as_uri())
+        yield page, requests, errors
+        browser.close()
+
+
+@pytest.fixture
+def page(opened):
+    page, requests, errors = opened
+    yield page
+    assert (requests, errors) == ([page.url], [])
+
+
+def agents(page):
+    return page.locator(".board:visible td[data-column=Agent]").all_inner_texts()
+
+
+def test_columns_sort_as_numbers_both_ways_with_blanks_last(page):
+    page.get_by_role("button", name="Violation").click()
+    assert agents(page) == ["=1+1", "ofo", "oracle", LINK, SCRIPT]
+    page.get_by_role("button", name="Score").click()
+    assert agents(page) == [SCRIPT, "ofo", LINK, "oracle", "=1+1"]
+    page.get_by_role("button", name="Score").click()
+    assert agents(page) == ["oracle", LINK, "ofo", SCRIPT, "=1+1"]
+
+
+def test_names_stay_text(page):
+    assert page.evaluate("window.ran") is None
+    assert LINK in page.locator("#plane .textpoint").all_text_contents()
+    assert page.locator("main a[href], main svg a").count() == 0
+
+
+def test_the_front_leaves_out_the_beaten_and_the_diverged(page):
+    front, points = page.evaluate("document.getElementById('plane').data.map((trace) => [trace.x, trace.y])")
+    assert front == [[2, 9], [2, 5]]
+    assert page.locator("#plane .point").count() == len(points[0]) == 4
+    assert "diverged in 1 of 2" in page.locator(".board:visible .alert").inner_text()
+
+
+def test_the_viewer_overlays_agents_and_changes_scenario(page, made_up):
+    lines, per_agent = page.locator("#episode .js-line"), 2 + 1 + 5
+    assert lines.count() == 2 * per_agent
+    page.get_by_label("=1+1").check()
+    assert lines.count() == 3 * per_agent
+    page.select_option("#scenario", "test-1")
+    drawn = page.evaluate("document.getElementById('episode').data[0].y")
+    assert drawn == made_up("any", [0]).traces[1].min_voltage_pu
+
+
+def test_each_env_and_split_has_its_table(page):
+    page.select_option("#board", "g2g/IEEE13-1DC-v0, stress")
+    assert agents(page) == page.locator("#plane .textpoint").all_text_contents() == ["stressed"]
+    page.select_option("#board", index=0)
+    assert len(agents(page)) == 5

@@ -1,0 +1,111 @@
+"""Regenerate the shipped leaderboard: its results, then leaderboard/README.md and leaderboard/index.html.
+
+    python tools/build_leaderboard.py
+
+It can be stopped and started again. A result is kept if its conditions and its agent are unchanged and its
+first scenario, run again, gives the same numbers.
+"""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from g2g_env import cli
+from g2g_env.benchmark.entrants import agent_entrant, agent_of, policy_entrant
+from g2g_env.benchmark.evaluation import Failure, evaluate
+from g2g_env.benchmark.result import Entrant, load_result
+from g2g_env.benchmark.trial import Trial, plan_trial
+from g2g_env.errors import InputError
+from g2g_env.ids import ENV_IDS, PAPER_SYSTEMS
+
+LEADERBOARD = Path(__file__).resolve().parent.parent / "leaderboard"
+SPLITS = ("test", "stress")
+EVERYWHERE = ("none", "fixed-128", "fixed-min", "droop", "ofo", "mpc", "oracle")
+SEVERAL_SITES = ("droop-local", "ofo-local")
+DECENTRALISED = ("ippo", "mappo")
+PPO, TRAINING_SEEDS = "ppo", 5
+TRACES, TRACE_POINTS = 2, 120  # coarse, to keep the committed files small
+
+
+def lineup(system: str, folder: Path) -> Iterator[tuple[str, Path | None]]:
+    """Each entry on a system, with its policy file if it has one for each training seed."""
+    several, paper = not system.endswith("-1dc"), system in PAPER_SYSTEMS
+    for agent in EVERYWHERE + SEVERAL_SITES * several + DECENTRALISED * (several and paper):
+        yield agent, None
+    if paper:
+        policies = sorted((folder / "policies").glob(f"{PPO}-{system}-seed*.safetensors"))
+        if len(policies) != TRAINING_SEEDS:
+            print(f"{system}: found {len(policies)} of {TRAINING_SEEDS} PPO policies.", file=sys.stderr)
+        yield from ((PPO, policy) for policy in policies)
+
+
+@cache
+def trial_of(system: str, split: str) -> Trial:
+    return plan_trial({"system": system, "grid": "fast"}, split)
+
+
+def is_current(path: Path, entrant: Entrant, trial: Trial) -> bool:
+    try:
+        stored = load_result(path)
+    except InputError:
+        return False
+    if stored.agent != entrant or stored.conditions != trial.conditions(agent_of(entrant)):
+        return False
+    probe = evaluate(entrant, replace(trial, scenarios=trial.scenarios[:1]))
+    return all(np.isclose(stored.metrics[name][0], new, 1e-6, 1e-6) for name, (new,) in probe.metrics.items())
+
+
+def refresh(folder: Path, system: str, split: str, agent: str, policy: Path | None, redo: bool) -> str:
+    """Bring one result up to date, and say what was done."""
+    name = agent if policy is None else policy.stem.replace(f"-{system}", "")
+    path = folder / "results" / system / f"{split}-{name}.json"
+    try:
+        entrant = agent_entrant(agent) if policy is None else policy_entrant(policy, agent, name)
+        trial = trial_of(system, split)
+        if not redo and is_current(path, entrant, trial):
+            return f"kept    {system} {split} {name}"
+        evaluate(entrant, trial, traces=TRACES, trace_points=TRACE_POINTS).save(path)
+    except Exception as error:
+        return f"FAILED  {system} {split} {name}: {Failure.of(name, error).summary}"
+    return f"wrote   {system} {split} {name}"
+
+
+def main(argv: list[str] | None = None) -> int:
+    agents = [*EVERYWHERE, *SEVERAL_SITES, *DECENTRALISED, PPO]
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    for name, choices in (("envs", list(ENV_IDS)), ("agents", agents), ("splits", list(SPLITS))):
+        parser.add_argument(
+            f"--{name}", nargs="+", choices=choices, default=choices, metavar="NAME",
+            help=f"only some of: {' '.join(choices)}",
+        )  # fmt: skip
+    parser.add_argument("--redo", action="store_true", help="run again what is still current, too")
+    parser.add_argument("--jobs", type=int, default=-1, metavar="N", help="processes (default: all cores)")
+    parser.add_argument("--folder", type=Path, default=LEADERBOARD, help="(default: leaderboard/)")
+    args = parser.parse_args(argv)
+
+    work = [
+        delayed(refresh)(args.folder, system, split, agent, policy, args.redo)
+        for system in args.envs
+        for split in args.splits
+        for agent, policy in lineup(system, args.folder)
+        if agent in args.agents
+    ]
+    failed = 0
+    for done, line in enumerate(Parallel(args.jobs, return_as="generator_unordered", batch_size=1)(work), 1):
+        print(f"[{done}/{len(work)}] {line}", flush=True)
+        failed += line.startswith("FAILED")
+    pages = ["leaderboard", str(args.folder / "results"), "--out", str(args.folder), "--overwrite", "--quiet"]
+    status = cli.main(pages)
+    if failed:
+        print(f"{failed} results failed, and are missing or out of date.", file=sys.stderr)
+    return status or int(failed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
