@@ -81,7 +81,8 @@ def _candidates(config: StudyCommand) -> tuple[str, list[Candidate]]:
 
 
 def _listed(config: StudyCommand) -> list[dict[str, object]]:
-    count, targets_ms = len(config.profiles), config.itl_targets_ms or [None]
+    count = len(config.profiles)
+    targets_ms: list[float | None] = [*config.itl_targets_ms] or [None]
     if len(targets_ms) not in (1, count):
         raise InputError(
             f"itl_targets_ms has {len(targets_ms)} entries for {count} profiles. Give 1 or {count}."
