@@ -10,7 +10,6 @@ import argparse
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -45,11 +44,6 @@ def lineup(system: str, folder: Path) -> Iterator[tuple[str, Path | None]]:
         yield from ((PPO, policy) for policy in policies)
 
 
-@cache
-def trial_of(system: str, split: str) -> Trial:
-    return plan_trial({"system": system, "grid": "fast"}, split)
-
-
 def is_current(path: Path, entrant: Entrant, trial: Trial) -> bool:
     try:
         stored = load_result(path)
@@ -67,7 +61,7 @@ def refresh(folder: Path, system: str, split: str, agent: str, policy: Path | No
     path = folder / "results" / system / f"{split}-{name}.json"
     try:
         entrant = agent_entrant(agent) if policy is None else policy_entrant(policy, agent, name)
-        trial = trial_of(system, split)
+        trial = plan_trial({"system": system, "grid": "fast"}, split)
         if not redo and is_current(path, entrant, trial):
             return f"kept    {system} {split} {name}"
         evaluate(entrant, trial, traces=TRACES, trace_points=TRACE_POINTS).save(path)

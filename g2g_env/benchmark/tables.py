@@ -17,6 +17,7 @@ SCORE_NOTE = (
     "scenarios and training seeds. An entry sees its observation only, also the telemetry and models, or "
     "also the scenario's future."
 )
+_ROOM_FOR_SCORE = 22
 
 
 @dataclass(frozen=True)
@@ -114,10 +115,12 @@ def divergences(board: Board) -> list[str]:
 
 
 def terminal_table(board: Board) -> Table:
-    """Fits 80 columns: names and intervals wrap, numbers never do."""
+    """Fits 80 columns: names wrap, and intervals if they must, numbers never do."""
     diverged = any(entry.diverged for entry in board.entries)
     left_out = (_RANK, _SEES, *([_DIVERGED] if board.scored and not diverged else []))
     shown = [column for column in columns(board) if column not in left_out]
+    crowded = diverged or max(len(_score(entry)) for entry in board.entries) > _ROOM_FOR_SCORE
+    wrapping = (_AGENT, _SCORE) if crowded else (_AGENT,)
     table = Table(
         title=Text(board.title, "bold"),
         caption=Text(caption(board), "dim"),
@@ -133,7 +136,7 @@ def terminal_table(board: Board) -> Table:
             f"{column.heading}\n{column.unit}",
             justify="right" if column.numeric else "left",
             overflow="fold",
-            no_wrap=column not in (_AGENT, _SCORE),
+            no_wrap=column not in wrapping,
         )
     for entry in board.entries:
         table.add_row(*(Text(column.text(entry)) for column in shown), style="red" * bool(entry.diverged))

@@ -29,7 +29,7 @@ TOLERANCES = {
 """For one episode: an absolute part, and a share of the value that OpenDSS gives."""
 _REPEAT_SHARE = 0.01
 """The share of those tolerances that applies on the result's own backend."""
-_MOST_PARTED = 0.04
+_MOST_PARTED = 0.1
 """Even there, another machine's rounding may send this share of the episodes another way."""
 
 

@@ -38,10 +38,11 @@ function labelPositions(entries, x) {
     const width = 6.5 * Math.min(entry.name.length, 28);
     const side = width / 2 + 9;
     const places = [["top center", 0, 15], ["bottom center", 0, -15], ["middle right", side, 0],
-      ["middle left", -side, 0], ["top right", side, 15], ["bottom right", side, -15]]
+      ["middle left", -side, 0], ["top right", side, 15], ["bottom right", side, -15], ["top left", -side, 15]]
       .map(([name, dx, dy]) => ({ name, x: xs[i] + dx, y: ys[i] + dy, width }));
     const clear = (a) => taken.every((b) => Math.abs(a.x - b.x) > (a.width + b.width) / 2 || Math.abs(a.y - b.y) > 12);
-    const place = places.find(clear) ?? places[0];
+    const inside = places.filter((a) => a.x - width / 2 > -30 && a.x + width / 2 < 420);
+    const place = inside.find(clear) ?? inside[0] ?? places[0];
     taken.push(place);
     return place.name;
   });
@@ -63,7 +64,7 @@ function drawPlane(board) {
       hovertemplate: "<b>%{text}</b><br>%{x:.2f} pu·s<br>%{y:.3f} M tokens/s<extra></extra>",
     },
   ], {
-    xaxis: axis("Voltage violation (pu·s)", logarithmic ? { type: "log", dtick: "D2", minorloglabels: "complete" } : {}),
+    xaxis: axis("Violation (pu·s)", logarithmic ? { type: "log", dtick: "D2", minorloglabels: "complete" } : {}),
     yaxis: axis("Throughput (M tokens/s)"),
   });
 }
@@ -79,7 +80,7 @@ function drawSpread(board) {
     marker: { color: colour(entry.name), size: 4, opacity: 0.7 }, line: { width: 1 },
   }));
   draw("spread", traces, {
-    xaxis: axis("Voltage violation (pu·s, square-root scale)", { tickvals: ticks.map(Math.sqrt), ticktext: ticks.map(String) }),
+    xaxis: axis("Violation (pu·s, √ scale)", { tickvals: ticks.map(Math.sqrt), ticktext: ticks.map(String) }),
     yaxis: axis("", {
       autorange: "reversed", showgrid: false, tickvals: board.entries.map((_, row) => row),
       ticktext: board.entries.map((entry) => `${label(entry.name)} `),
