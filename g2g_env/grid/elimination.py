@@ -132,4 +132,4 @@ def _interleaved(entries: list[tuple[int, int, int]]) -> NDArray[Any]:
             busy_until.clear()
         turns.append(max(busy_until.get(row, 0), busy_until.get(column, 0)))
         busy_until[row] = busy_until[column] = turns[-1] + 1
-    return np.array(entries, ENTRY)[np.lexsort((turns, np.arange(len(entries)) // _WINDOW))]
+    return np.array(entries, ENTRY)[np.lexsort(np.array([turns, np.arange(len(entries)) // _WINDOW]))]

@@ -53,7 +53,8 @@ class Network:
         """The admittance matrix of these branches at their nominal impedance."""
         incidence = self.incidence(branches)
         nominal = np.array([branch.law.nominal for branch in branches], np.complex128)
-        return cast(Matrix, (incidence.T @ sparse.diags_array(nominal) @ incidence).tocsr())
+        weighted = cast(Matrix, sparse.diags_array(nominal) @ incidence)
+        return cast(Matrix, incidence.T @ weighted).tocsr()
 
     def response_pu(self, currents_pu: Complexes) -> Complexes:
         """The voltages that these currents (nodes, ...) raise, with the loads as impedances."""
@@ -81,7 +82,8 @@ class Network:
         """The largest change of a branch's voltage, to first order, if these are added to the branches."""
         incidence = self.incidence(self.branches)
         currents_pu = incidence.T @ (np.array(admittances_pu) * (incidence @ self.voltages_pu))
-        return float(abs(incidence @ self.response_pu(currents_pu)).max(initial=0))
+        changes_pu = cast(Complexes, incidence @ self.response_pu(currents_pu))
+        return float(abs(changes_pu).max(initial=0))
 
 
 def read_network(engine: Engine, regulators: Sequence[Regulator]) -> Network:

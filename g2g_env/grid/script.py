@@ -140,7 +140,7 @@ class _Reader:
             if path is None or not path.is_file():
                 self.script.notes.append(f"{where}: the bus coordinates file {written!r} is missing.")
                 return
-            for bus, (x, y) in self.script.sources.coordinates(path).items():
+            for bus, (x, y) in self.script.sources.coordinates(path, self.script.notes).items():
                 self.script.coordinates[bus] = (x, y) if command == "buscoords" else (y, x)
         elif command == "setbusxy" and len(words) == 3:
             given = {word.name[:1] or key: word.text for key, word in zip("bxy", words, strict=True)}

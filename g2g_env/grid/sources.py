@@ -67,15 +67,21 @@ class Sources:
         except InputError:
             return False
 
-    def coordinates(self, path: Path) -> dict[str, tuple[float, float]]:
-        """The rows `bus, x, y` of a file. Other rows, such as a title, are passed over."""
-        points = {}
-        for _, line in numbered_lines(self.text(path)):
+    def coordinates(self, path: Path, notes: list[str]) -> dict[str, tuple[float, float]]:
+        """The rows `bus, x, y` of a file. They only serve the map, so a bad row is noted, not refused."""
+        points, unread = {}, []
+        for number, line in numbered_lines(self.text(path)):
             if ";" in line:
-                line = line.replace(",", ".").replace(";", ",")
-            cells = [word.text for word in split(line)]
-            if len(cells) >= 3 and (point := as_point(cells[1], cells[2])):
-                points[cells[0].lower()] = point
+                line = line.replace(" ", "").replace(",", ".").replace(";", ",")
+            words = split(line.replace("\N{MINUS SIGN}", "-"))
+            if len(words) >= 3 and (point := as_point(*(word.value.strip('"') for word in words[1:3]))):
+                points[words[0].text.lower()] = point
+            elif words and (points or re.search(r"\d", line)):  # else a title or a header
+                unread.append(number)
+        if unread:
+            notes.append(
+                f"{path}: skipped {len(unread)} row(s) that are not `bus, x, y`, from line {unread[0]}."
+            )
         return points
 
     def array(self, folder: Path, word: Word, where: str) -> Word:

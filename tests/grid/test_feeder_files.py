@@ -148,8 +148,10 @@ def test_one_feeder_leaves_nothing_to_the_next(small):
 
 
 def test_coordinates_with_a_title_and_decimal_commas(small, tmp_path):
-    (tmp_path / "XY.csv").write_text("Bus;X;Y\nEND;1,5;2\n\nnowhere;3;4\n")
-    assert load_feeder(small(after="BusCoords xy.csv")).coordinates == {"end": (1.5, 2)}
+    (tmp_path / "XY.csv").write_text("Bus;X;Y\nEND;1,5;2\n\nnowhere;3;4\nmid;n/a;1\n")
+    feeder = load_feeder(small(after="BusCoords xy.csv"))
+    assert feeder.coordinates == {"end": (1.5, 2)}
+    assert "skipped 1 row(s) that are not `bus, x, y`, from line 5" in feeder.notes[0]
 
 
 def test_dead_nodes_and_late_buses_are_noted(small):

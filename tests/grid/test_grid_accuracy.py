@@ -161,7 +161,7 @@ def test_loads_that_jump_at_their_band_edge_are_solved_tightly(small, built_in):
 
 def test_a_heavily_loaded_feeder_is_accelerated_and_as_accurate(small):
     heavy = "\n".join(
-        f"New Load.{bus} bus1={bus} kv=12.47 kw=6500 pf=0.9 vminpu=0.8" for bus in ("mid", "end")
+        f"New Load.{bus} bus1={bus} kv=12.47 kw=8000 pf=0.98 vminpu=0.8" for bus in ("mid", "end")
     )
     feeder = load_feeder(small(heavy))
     assert feeder.network.converges_slowly
