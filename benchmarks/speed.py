@@ -23,7 +23,7 @@ from typing import Any
 
 from harness import page, processes, stepping
 from harness.targets import targets
-from harness.timing import Plan, cores
+from harness.timing import CannotMeasureError, Plan, cores
 
 from g2g_env.errors import InputError, unknown
 from g2g_env.files.formats import read_json, write_json
@@ -36,7 +36,7 @@ SECTIONS = {
     "worlds": stepping.by_worlds,
     "threads": stepping.by_threads,
     "profile": stepping.by_part,
-    "evaluation": stepping.evaluation,
+    "evaluation": processes.evaluation,
     "memory": processes.memory,
     "start": processes.first_step,
     "read-only": processes.read_only,
@@ -64,6 +64,7 @@ def machine() -> dict[str, Any]:
 def measure(sections: list[str], systems: list[str], plan: Plan) -> dict[str, Any]:
     """Run these sections. One that cannot run here is named, and left out."""
     results: dict[str, dict[str, Any]] = {}
+    skipped = {}
     for section in sections:
         # All systems share their kernels, so the slow cold start is shown on the last alone.
         for system in systems[-1:] if section == "read-only" else systems:
@@ -71,8 +72,10 @@ def measure(sections: list[str], systems: list[str], plan: Plan) -> dict[str, An
             start = time.perf_counter()
             try:
                 result = SECTIONS[section](system, plan)
-            except InputError as error:
-                print(f"not measured. {error}", file=sys.stderr)
+            except CannotMeasureError as error:
+                print("not measured", file=sys.stderr)
+                skipped[section] = str(error)
+                results.pop(section, None)
                 break
             results.setdefault(section, {})[system] = result
             print(f"{time.perf_counter() - start:.0f} s", file=sys.stderr)
@@ -83,6 +86,7 @@ def measure(sections: list[str], systems: list[str], plan: Plan) -> dict[str, An
         if plan.workloads
         else "timelines made from the built-in profiles",
         "sections": results,
+        "skipped": skipped,
     }
 
 
@@ -112,6 +116,8 @@ def run(options: argparse.Namespace) -> bool:
     sections = options.sections or list(SECTIONS)
     for section in set(sections) - set(SECTIONS):
         raise unknown("section", section, SECTIONS)
+    if options.docs and options.sections:
+        raise InputError("--docs needs one run of every section, so name none.")
     if options.load:
         results = read_json(options.load, KIND, VERSION)
     else:
@@ -124,10 +130,11 @@ def run(options: argparse.Namespace) -> bool:
         print(f"Wrote {out}", file=sys.stderr)
     print("\n\n".join(page.blocks(results).values()))
     if options.docs:
-        if missing := [section for section in SECTIONS if section not in results["sections"]]:
+        present = {*results["sections"], *results["skipped"]} - ({"peer"} & set(results["skipped"]))
+        if missing := [section for section in SECTIONS if section not in present]:
             raise InputError(f"--docs needs one run of every section, and this lacks {', '.join(missing)}.")
         page.rewrite(options.docs, results)
-    return set(sections) <= set(results["sections"]) and all(t.met for t in targets(results["sections"]))
+    return not results["skipped"] and all(t.met for t in targets(results["sections"]))
 
 
 def main(argv: list[str]) -> int:

@@ -61,6 +61,16 @@ def _worlds(results: Mapping[str, Any]) -> str:
     return _by_system("µs per world step", results, rows)
 
 
+def _threads(results: Mapping[str, Any]) -> str:
+    rows: dict[str, Any] = {
+        f"{worlds} worlds, {label}": lambda r, n=worlds, t=threads: figure(r[n][t])
+        for worlds in (FEW, MANY)
+        for threads, label in {"1": "one thread", "2": "two threads"}.items()
+    }
+    rows["The machine's own gain from a second core"] = lambda r: f"{r['machine_gain']:.2f} times"
+    return _by_system("Wall µs per world step", results, rows)
+
+
 def _memory(results: Mapping[str, Any]) -> str:
     rows: dict[str, Any] = {
         f"{label}, {worlds} worlds": lambda r, n=worlds, k=key: figure(r[n][k])
@@ -93,7 +103,14 @@ def _read_only(results: Mapping[str, Any]) -> str:
     return _table(["Read-only install", "Workers", "First step, s", "Functions compiled"], rows)
 
 
-_TABLES = {"peer": _peer, "worlds": _worlds, "memory": _memory, "profile": _profile, "read-only": _read_only}
+_TABLES = {
+    "peer": _peer,
+    "worlds": _worlds,
+    "threads": _threads,
+    "memory": _memory,
+    "profile": _profile,
+    "read-only": _read_only,
+}
 
 
 def blocks(results: Mapping[str, Any]) -> dict[str, str]:
@@ -104,6 +121,7 @@ def blocks(results: Mapping[str, Any]) -> dict[str, str]:
         "machine": f"Measured on {machine['cpu']} ({machine['cores']} cores, {machine['system']}) "
         f"with {versions}. openg2g replayed {results['peer_workloads']}.",
         **{name: table(sections[name]) for name, table in _TABLES.items() if name in sections},
+        **{name: f"Not measured ({name}): {why}" for name, why in results["skipped"].items()},
         "targets": _targets(sections),
     }
 

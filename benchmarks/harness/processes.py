@@ -1,4 +1,4 @@
-"""What only a fresh process can show: its memory, and its time to the first step."""
+"""What only a fresh process can show: its memory, its time to the first step, a whole command."""
 
 import compileall
 import json
@@ -16,22 +16,35 @@ from typing import Any
 import g2g_env
 from g2g_env import ENV_IDS
 
-from .timing import MANY_WORLDS, WORLDS, Plan, cores
+from .timing import MANY_WORLDS, WORLDS, CannotMeasureError, Plan, cores
 
 WORKER = Path(__file__).with_name("worker.py")
 _MOUNT_READ_ONLY = 'mount --bind -o ro "$0" "$0" && exec "$@"'
 
 
-def _run(
-    arguments: Sequence[object], prefix: Sequence[str] = (), environment: Mapping[str, str] | None = None
-) -> dict[str, Any]:
-    command = [*prefix, sys.executable, "-P", str(WORKER), *map(str, arguments)]
-    start_s = time.time()
+def _output(command: Sequence[str], environment: Mapping[str, str] | None = None) -> str:
     done = subprocess.run(command, capture_output=True, text=True, env=environment, check=False)
     if done.returncode:
         raise RuntimeError(f"{' '.join(command)} failed:\n{done.stderr}")
-    report: dict[str, Any] = json.loads(done.stdout.splitlines()[-1])
+    return done.stdout
+
+
+def _run(
+    arguments: Sequence[object], prefix: Sequence[str] = (), environment: Mapping[str, str] | None = None
+) -> dict[str, Any]:
+    start_s = time.time()
+    output = _output([*prefix, sys.executable, "-P", str(WORKER), *map(str, arguments)], environment)
+    report: dict[str, Any] = json.loads(output.splitlines()[-1])
     return {**report, "first_step_s": report["stepped_at_s"] - start_s}
+
+
+def evaluation(name: str, plan: Plan) -> float:
+    """Wall seconds of `g2g evaluate` for three agents on the test split, from its launch to its report."""
+    with tempfile.TemporaryDirectory() as folder:
+        options = [f"env={name}", "agents=[none,droop,ofo]", "split=test", "grid=fast", f"out='{folder}/out'"]
+        start_s = time.perf_counter()
+        _output([sys.executable, "-m", "g2g_env.cli", "evaluate", *options])
+        return time.perf_counter() - start_s
 
 
 def memory(name: str, plan: Plan) -> dict[str, dict[str, float]]:
@@ -88,5 +101,5 @@ def _write_protect(site: Path) -> list[str]:
         return []
     prefix = ["unshare", "--mount", "sh", "-c", _MOUNT_READ_ONLY, str(site)]
     if not shutil.which("unshare") or subprocess.run([*prefix, "true"], check=False).returncode:
-        raise g2g_env.InputError('The section "read-only" cannot make a read-only folder as this user.')
+        raise CannotMeasureError("No folder can be made read-only for this user.")
     return prefix

@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from importlib.util import find_spec
@@ -12,22 +13,32 @@ import numpy as np
 
 from g2g_env.benchmark.rollout import rollout
 from g2g_env.envs import EnvSettings
-from g2g_env.errors import InputError
 from g2g_env.scenarios import System, load_library, load_system
-from g2g_env.sim import Scenario
+from g2g_env.sim import Plant, Scenario
 
-from .timing import MANY_WORLDS, WORLDS, Clock, Plan, RandomPlay, cores, interleaved, one_core, windows
+from .timing import (
+    MANY_WORLDS,
+    WORLDS,
+    CannotMeasureError,
+    Clock,
+    Plan,
+    RandomPlay,
+    interleaved,
+    one_core,
+    windows,
+)
 
 WORLD_COUNTS = (1, 4, 16, 64, WORLDS, 1024, MANY_WORLDS)
 PEER_AGREEMENT_PU = 0.004
 """The most that a node's mean voltage may differ. The peer's phases are not quite balanced."""
 _COMPARED_STEPS = 100
+_FREE_CORES = 1.5
 
 
 def against_peer(name: str, plan: Plan) -> dict[str, float]:
     """CPU microseconds per world step over a whole episode and its reset, and the peer's voltage gap."""
     if find_spec("openg2g") is None:
-        raise InputError('The section "peer" needs openg2g: pip install "g2g-env[benchmark]".')
+        raise CannotMeasureError('openg2g is not installed. Install the extra: pip install ".[benchmark]".')
     from . import peer
 
     system = load_system(name, workloads=plan.workloads)
@@ -80,15 +91,44 @@ def by_worlds(name: str, plan: Plan) -> dict[str, float]:
     return {str(worlds): us / worlds for worlds, us in step_us.items()}
 
 
-def by_threads(name: str, plan: Plan) -> dict[str, dict[str, float]]:
-    """Wall microseconds per world step, by worlds and then threads. Empty on a machine with one core."""
-    result = {}
+def by_threads(name: str, plan: Plan) -> dict[str, Any]:
+    """Wall microseconds per world step, by worlds and then threads; and the machine's own gain."""
+    result: dict[str, Any] = {"machine_gain": _machine_gain(name, plan)}
     _prepare_scenarios(name)
-    for worlds, episodes in {WORLDS: 4, MANY_WORLDS: 1}.items() if cores() > 1 else ():
-        plays = {threads: RandomPlay(name, worlds, threads=threads, **windows(plan)) for threads in (1, 2)}
-        step_us = interleaved(plays, episodes * plan.window_steps, plan.rounds // 2, time.perf_counter)
+    sizes = {WORLDS: ({}, plan.episode_steps), MANY_WORLDS: (windows(plan), plan.window_steps)}
+    for worlds, (options, steps) in sizes.items():
+        plays = {threads: RandomPlay(name, worlds, threads=threads, **options) for threads in (1, 2)}
+        step_us = interleaved(plays, steps, plan.rounds // 2, time.perf_counter)
         result[str(worlds)] = {str(threads): us / worlds for threads, us in step_us.items()}
     return result
+
+
+def _machine_gain(name: str, plan: Plan) -> float:
+    """What a second core adds at best here: the power flows of two unrelated envs, at once over in turn.
+
+    It is well below 2 where the cores are two hardware threads of one.
+    """
+    plants = [RandomPlay(name, MANY_WORLDS).env.unwrapped.core.plant for _ in range(2)]
+    worlds = np.arange(MANY_WORLDS)
+
+    def solve(plant: Plant[Any, Any], steps: int) -> None:
+        power_kw = np.hstack([device.state.power_kw for device in plant.devices])
+        for _ in range(steps):
+            plant.grid.solve(worlds, power_kw)
+
+    def both(threads: int, steps: int, clock: Clock) -> float:
+        start = clock()
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(solve, plants, [steps] * 2))
+        return clock() - start
+
+    cpu_s = time.process_time()
+    wall_s = both(2, plan.window_steps // 4, time.perf_counter)
+    if (free := (time.process_time() - cpu_s) / wall_s) < _FREE_CORES:
+        raise CannotMeasureError(f"Two threads need two idle cores, and this machine had {free:.1f}.")
+    ways = {threads: partial(both, threads) for threads in (1, 2)}
+    step_us = interleaved(ways, plan.window_steps // 4, plan.rounds // 4, time.perf_counter)
+    return step_us[1] / step_us[2]
 
 
 def _prepare_scenarios(name: str) -> None:
@@ -139,15 +179,3 @@ class _Stopwatch:
         self.spent_s[part] += time.perf_counter() - start
         self._running = False
         return result
-
-
-def evaluation(name: str, plan: Plan) -> dict[str, float]:
-    """Wall seconds that each agent takes over the test split on `fast`, loading included."""
-    spent_s = {}
-    with one_core():
-        for agent in ("none", "droop", "ofo"):
-            start = time.perf_counter()
-            system = load_system(name)
-            rollout(agent, EnvSettings(system, grid="fast"), load_library(system)["test"][: plan.scenarios])
-            spent_s[agent] = time.perf_counter() - start
-    return spent_s

@@ -41,7 +41,7 @@ def targets(sections: Sections) -> list[Target]:
 
 def _all(sections: Sections) -> Iterator[Target]:
     def each(section: str, figure: Any) -> dict[str, float]:
-        return {system: figure(result) for system, result in sections.get(section, {}).items() if result}
+        return {system: figure(result) for system, result in sections.get(section, {}).items()}
 
     vector = each("peer", lambda r: r["openg2g"] / r["vector"])
     yield Target(f"Vector env of {FEW}, times openg2g", vector, least=150)
@@ -61,7 +61,7 @@ def _all(sections: Sections) -> Iterator[Target]:
     growth = each("memory", lambda r: r[MANY]["held_mb"] / r[FEW]["held_mb"])
     yield Target(f"The env's memory, {MANY} over {FEW}", growth, most=MANY_WORLDS / WORLDS)
     yield Target(
-        "`none`, `droop` and `ofo` on `test`, s", each("evaluation", lambda r: sum(r.values())), most=30
+        "`g2g evaluate` of `none`, `droop` and `ofo` on `test`, s", each("evaluation", float), most=30
     )
     for kind in ("single", "vector"):
         first_s = each("start", lambda r, k=kind: r[k])

@@ -20,6 +20,10 @@ Contestant = Callable[[int, Clock], float]
 WORLDS, MANY_WORLDS = 256, 2560
 
 
+class CannotMeasureError(Exception):
+    """This machine lacks something that a section needs."""
+
+
 @dataclass(frozen=True)
 class Plan:
     """How much is run."""
@@ -28,7 +32,6 @@ class Plan:
     window_steps: int = 512
     """The length of an episode where whole ones would take too long: that of a training window."""
     rounds: int = 16
-    scenarios: int = 50
     workloads: str | None = None
     """The timelines that the peer replays."""
 
