@@ -40,8 +40,9 @@ def _copy_voltages(voltages_pu: Floats, out: Singles) -> None:
 
 @Threaded.in_place
 def _observe(
-    spans: Ints, summaries: Ints, columns: Ints, margins: bool, table: Floats, high: Singles, voltages_pu: Floats,
-    zones: Floats, rung: Ints, itl_s: Floats, replicas: Ints, power_kw: Floats, change: Floats, out: Singles,
+    spans: Ints, summaries: Ints, columns: Ints, margins: bool, table: Floats, high: Singles,
+    voltages_pu: Floats, zones: Floats, rung: Ints, itl_s: Floats, replicas: Ints, power_kw: Floats,
+    change: Floats, out: Singles,
 ) -> None:  # fmt: skip
     """Rows of `spans`: column, first and end node. Of `summaries`: column, first and end zone, nodes."""
     for world in prange(len(out)):

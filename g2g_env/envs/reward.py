@@ -97,9 +97,9 @@ def _tally(
 
 @Threaded.in_place
 def _settle(
-    worlds: Ints, weights: Floats, table: Floats, blackout: Floats, time_s: Floats, rung: Ints, replicas: Ints,
-    itl_s: Floats, throughput_tok_s: Floats, zones: Floats, by_site: Floats, outcome: Floats, totals: Floats,
-    last_rung: Ints, change: Floats, end_s: Floats, status: Ints,
+    worlds: Ints, weights: Floats, table: Floats, blackout: Floats, time_s: Floats, rung: Ints,
+    replicas: Ints, itl_s: Floats, throughput_tok_s: Floats, zones: Floats, by_site: Floats, outcome: Floats,
+    totals: Floats, last_rung: Ints, change: Floats, end_s: Floats, status: Ints,
 ) -> int:  # fmt: skip
     ended = 0
     for row in prange(len(worlds)):
@@ -215,7 +215,7 @@ class Scorer:
         """Returns how many of these worlds' episodes are over."""
         served = plant.datacenter.state
         return _settle.on(self._threads)(
-            worlds, self._weights, self.table, self._blackout, plant.clock.time_s, served.rung, served.replicas,
-            served.itl_s, served.throughput_tok_s, ledger.zones, ledger.by_site, ledger.outcome, ledger.totals,
-            ledger.last_rung, ledger.change, ledger.end_s, ledger.status,
+            worlds, self._weights, self.table, self._blackout, plant.clock.time_s, served.rung,
+            served.replicas, served.itl_s, served.throughput_tok_s, ledger.zones, ledger.by_site,
+            ledger.outcome, ledger.totals, ledger.last_rung, ledger.change, ledger.end_s, ledger.status,
         )  # fmt: skip
