@@ -1,6 +1,6 @@
 """The options that every kind of env takes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Integral
 from pathlib import Path
@@ -56,10 +56,10 @@ class EnvSettings:
         return cls(**options)
 
     def __post_init__(self) -> None:
-        for name in ("controls", "scenarios"):
-            given = getattr(self, name)
-            single = isinstance(given, str | Path | Scenario)
-            object.__setattr__(self, name, (given,) if single else tuple(given or ()))
+        for name in ("controls", "scenarios", "controllers"):
+            given = () if getattr(self, name) is None else getattr(self, name)
+            single = isinstance(given, str) or not isinstance(given, Iterable)
+            object.__setattr__(self, name, (given,) if single else tuple(given))
         if self.obs_mode is not None:
             object.__setattr__(self, "obs_mode", canonical_obs_mode(self.obs_mode))
         for name, choices in _CHOICES.items():

@@ -75,7 +75,7 @@ class Library:
         return cls(system.name, plain, system.name)
 
     def __getitem__(self, split: str) -> Split:
-        if split not in self._splits:
+        if str(split) not in self._splits:
             raise unknown("split", split, self._splits)
         if not self._splits[split]:
             raise InputError(f"{self._where}: the split {split!r} is empty.")

@@ -1,6 +1,7 @@
 """Scenario files: YAML, with series inline or in CSV files."""
 
 from collections.abc import Mapping
+from os import PathLike
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -8,7 +9,7 @@ import yaml
 from numpy.typing import ArrayLike
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from g2g_env.errors import located
+from g2g_env.errors import InputError, located
 from g2g_env.files.series import read_series
 from g2g_env.files.text import resolve_path, write_atomic
 from g2g_env.files.yaml_files import Schema, read_yaml, validate
@@ -56,6 +57,11 @@ def load_scenario(source: str | Path | Scenario) -> Scenario:
     """Read a scenario file. It is checked against a system when an episode of it begins."""
     if isinstance(source, Scenario):
         return source
+    if not isinstance(source, str | PathLike):
+        raise InputError(
+            f"A scenario is the path of a file, or a Scenario; got {source!r}. "
+            "Choose one of a split by its index with reset(options={'scenario': 3})."
+        )
     path = Path(source).expanduser()
     spec = validate(ScenarioFile, read_yaml(path), path)
 

@@ -115,6 +115,8 @@ class System:
 
         Your own backends come in as `datacenter(system)` and `grid(system, ports)`, with their own periods.
         """
+        if not (datacenter is None or callable(datacenter)):
+            raise InputError(f"datacenter takes a callable of the system; got {datacenter!r}.")
         served = self.datacenter(tick_s) if datacenter is None else datacenter(self)
         devices = self.devices(tick_s, storage=storage)
         ports = [port for device in (served, *devices) for port in device.ports]

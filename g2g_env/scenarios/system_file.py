@@ -20,7 +20,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 
 
 def canonical_obs_mode(spelling: str) -> str:
-    if spelling not in OBS_MODES:
+    if str(spelling) not in OBS_MODES:
         raise unknown("obs_mode", spelling, OBS_MODES)
     return OBS_MODES[spelling]
 

@@ -125,6 +125,8 @@ class DatacenterBackend(Device, ABC):
             served = {
                 d.model.lower(): i for i, d in enumerate(self.deployments) if d.site.lower() == site.lower()
             }
+            if not isinstance(models, Mapping):
+                raise InputError(f"{where}.{site} must map each model to its value; got {models!r}.")
             for model, value in models.items():
                 if model.lower() not in served:
                     choices = [self.deployments[i].model for i in served.values()]

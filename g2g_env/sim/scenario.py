@@ -66,6 +66,10 @@ class Scenario:
                 f"{self.name}: duration_s must be a whole number of seconds from 1 to "
                 f"{LONGEST_DURATION_S} (31 days); got {self.duration_s}."
             )
+        if not isinstance(self.training, Sequence) or not all(
+            isinstance(j, TrainingJob) for j in self.training
+        ):
+            raise InputError(f"{self.name}: training takes a list of TrainingJobs; got {self.training!r}.")
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Scenario":
         return self
