@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from g2g_env.envs.core import Core
 from g2g_env.envs.reward import DIVERGED, RUNNING
-from g2g_env.envs.settings import EnvSettings, check_option_names
+from g2g_env.envs.settings import EnvSettings, check_option_names, require_count
 from g2g_env.errors import InputError, unknown
 from g2g_env.scenarios import System
 
@@ -39,9 +39,14 @@ class CoreAdapter:
             raise unknown("render_mode", render_mode, RENDER_MODES)
         self.core = Core(EnvSettings.of(**options), worlds)
         self.render_mode = render_mode
-        self._renderer: Renderer | None = None
+        self._renderers: dict[int, Renderer] = {}
         if not self.core.settings.scenarios and (self.core.settings.library or self.system.library):
             _ = self.core.sampler.scenarios  # a wrong split or library is refused now, not at the first reset
+
+    def _limit(self, option: str, steps: int | None) -> None:
+        if steps is not None:
+            require_count(option, steps)
+            self.core.sampler.most_steps = int(steps)
 
     @property
     def system(self) -> System:
@@ -84,24 +89,22 @@ class CoreAdapter:
         metrics = {name: float(values[0]) for name, values in self.core.metrics().items()}
         return bool(self.core.ledger.status[0] == DIVERGED), metrics
 
-    def _frame(self) -> NDArray[np.uint8] | None:
-        """Draw the first world."""
+    def _frame(self, world: int = 0) -> NDArray[np.uint8] | None:
         if self.render_mode is None:
             return None
-        if self._renderer is None:
+        if world not in self._renderers:
             from g2g_env.envs.render import Renderer
 
-            self._renderer = Renderer(self.system, human=self.render_mode == "human")
-        return self._renderer.draw(self.core)
+            self._renderers[world] = Renderer(self.system, world, human=self.render_mode == "human")
+        return self._renderers[world].draw(self.core)
 
     def _close(self) -> None:
-        if self._renderer is not None:
-            self._renderer.close()
-            self._renderer = None
+        while self._renderers:
+            self._renderers.popitem()[1].close()
         self.core.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_renderer": None}
+        return {**vars(self), "_renderers": {}}
 
 
 def reset_options(

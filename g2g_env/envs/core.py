@@ -53,7 +53,8 @@ class Core:
         self.ledger = self.task.scorer.ledger(worlds)
         self.episodes: list[Episode | None] = [None] * worlds
         self.resets: Ints = np.zeros(worlds, np.int64)
-        """How many episodes each world has begun."""
+        """The number of each world's episode. No number is given twice, not even after `set_state`."""
+        self._begun = self.resets.copy()
         parts = REWARD_PARTS if settings.controls else REWARD_PARTS[:DEVICES]
         self.info_rows = {**{name: row for row, name in enumerate(parts)}, "cost": COST}
         """The entries of `info`, and their rows in `ledger.outcome`."""
@@ -73,7 +74,8 @@ class Core:
         self.ledger.status[worlds] = TRUNCATED  # so that a reset that fails leaves no half-begun episode
         self.simulation.reset(episodes, worlds)
         self.task.scorer.open(self.ledger, self.plant, worlds, [episode.end_s for episode in episodes])
-        self.resets[worlds] += 1
+        self._begun[worlds] += 1
+        self.resets[worlds] = self._begun[worlds]
         for world, episode in zip(worlds.tolist(), episodes, strict=True):
             self.episodes[world] = episode
 
@@ -131,6 +133,7 @@ class Core:
             raise InputError(f"set_state takes what get_state returned; got a {type(state).__name__}.")
         self.simulation.set_state(state.simulation)
         self.ledger, self.resets = deepcopy(state.ledger), state.resets.copy()
+        self._begun = np.maximum(self._begun, self.resets)
         self.episodes[:] = state.episodes  # in place, since agents' views share the list
 
     def close(self) -> None:

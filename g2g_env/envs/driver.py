@@ -7,6 +7,7 @@ from importlib.resources import files
 from typing import Any
 
 import numpy as np
+from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from g2g_env.envs.agent import SIGHTS, Agent, View
@@ -83,6 +84,8 @@ class Driver:
     def act(self) -> ArrayLike:
         """The actions (worlds, heads). Call it once a step."""
         core = self._core
+        if not core.resets.any():
+            raise ResetNeeded("No episode has begun: call the env's reset() before act().")
         begun = np.flatnonzero(core.resets != self._resets)
         if len(begun):
             self._resets[begun] = core.resets[begun]

@@ -1,8 +1,9 @@
 """Which episode comes next: a scenario, a stretch of it and a seed for its noise."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from numbers import Integral
 from pathlib import Path
+from uuid import uuid4
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from g2g_env.envs.settings import EnvSettings
 from g2g_env.errors import InputError
 from g2g_env.scenarios import System, load_library, load_scenario
 from g2g_env.sim import Episode, Scenario
+from g2g_env.sim.scenario import LONGEST_DURATION_S
 
 BEFORE_VIOLATION_S, AFTER_VIOLATION_S = 200, 300
 
@@ -19,10 +21,10 @@ WindowFinder = Callable[[Scenario], tuple[int, int] | None]
 
 def world_rngs(seed: int | Sequence[int | None] | None, worlds: int) -> list[np.random.Generator]:
     """One generator per world. One seed `s` stands for `s, s + 1, ...`, as in Gymnasium."""
-    if seed is None:
-        seeds: Sequence[int | None] = [None] * worlds
+    if isinstance(seed, int | np.integer):
+        seeds: Sequence[int | None] = range(int(seed), int(seed) + worlds)
     else:
-        seeds = range(int(seed), int(seed) + worlds) if isinstance(seed, int | np.integer) else seed
+        seeds = seed if isinstance(seed, Sized) else [seed] * worlds
     if len(seeds) != worlds or not all(s is None or (isinstance(s, Integral) and int(s) >= 0) for s in seeds):
         raise InputError(
             f"seed must be a whole number that is not negative, or {worlds} of them; got {seed!r}."
@@ -35,6 +37,10 @@ class EpisodeSampler:
         self._system, self._settings, self._find_window = system, settings, find_window
         self._rungs = np.array([len(deployment.ladder) for deployment in system.deployments])
         self._scenarios: Sequence[Scenario] = [load_scenario(source) for source in settings.scenarios]
+        # Envs may share a scenario, but its window depends on each one's backends and controllers.
+        self._window_key = uuid4()
+        self.most_steps = LONGEST_DURATION_S
+        """Episodes are truncated after this many steps."""
 
     @property
     def scenarios(self) -> Sequence[Scenario]:
@@ -54,7 +60,7 @@ class EpisodeSampler:
             scenario = self._scenario(choice)
         start_s, end_s = self._stretch(scenario, place)
         rungs = (draws[3:] * self._rungs).astype(np.int64) if self._settings.random_initial_batch else None
-        return Episode(scenario, int(noise * 2**53), start_s, end_s, rungs)
+        return Episode(scenario, int(noise * 2**53), start_s, min(end_s, start_s + self.most_steps), rungs)
 
     def _scenario(self, choice: int | str | Path | Scenario) -> Scenario:
         if isinstance(choice, str | Path | Scenario):
@@ -73,9 +79,7 @@ class EpisodeSampler:
             start_s = int(place * (duration_s - length_s + 1))
             return start_s, start_s + length_s
         if self._settings.episode == "violation":
-            window_s = scenario.violation_window_s or scenario.prepared(
-                ("window", self._system.digest), self._find_window
-            )
+            window_s = scenario.violation_window_s or scenario.prepared(self._window_key, self._find_window)
             if window_s:
                 return max(window_s[0] - BEFORE_VIOLATION_S, 0), min(
                     window_s[1] + AFTER_VIOLATION_S, duration_s

@@ -17,7 +17,7 @@ from g2g_env.envs.driver import Driver
 from g2g_env.envs.episodes import world_rngs
 from g2g_env.envs.padding import PADDING, site_columns
 from g2g_env.envs.reward import REWARD
-from g2g_env.envs.settings import EnvSettings, require_count
+from g2g_env.envs.settings import EnvSettings
 from g2g_env.errors import InputError, unknown
 from g2g_env.sim.arrays import Bools, Ints, Singles
 
@@ -66,10 +66,13 @@ class G2GParallelEnv(CoreAdapter, ParallelEnv[str, Singles, Ints]):
     ) -> None:
         if reward_mode not in REWARD_MODES:
             raise unknown("reward_mode", reward_mode, REWARD_MODES)
-        if max_cycles is not None:
-            require_count("max_cycles", max_cycles)
+        if not isinstance(neighbours or {}, Mapping):
+            raise InputError(
+                f"neighbours maps sites to agents, as {{'dc_1': 'ofo'}} does; got {neighbours!r}."
+            )
         own = ("reward_mode", "pad", "neighbours", "max_cycles", "info_metrics")
         self._open(1, render_mode, {"grid": "opendss", "observation": "local", **options}, own)
+        self._limit("max_cycles", max_cycles)
         self.reward_mode, self.max_cycles, self._info_metrics = reward_mode, max_cycles, info_metrics
         self._sites = {site.name: index for index, site in enumerate(self.system.sites)}
         for name in (neighbours or {}).keys() - self._sites.keys():
@@ -147,10 +150,7 @@ class G2GParallelEnv(CoreAdapter, ParallelEnv[str, Singles, Ints]):
             self._rng = world_rngs(seed, 1)[0]
         # PettingZoo's own checks pass an option named "options".
         given = reset_options({name: value for name, value in (options or {}).items() if name != "options"})
-        episode = self.core.sampler.draw(self._rng, given.get("scenario"))
-        if self.max_cycles is not None:
-            episode = episode._replace(end_s=min(episode.end_s, episode.start_s + self.max_cycles))
-        self.core.begin([episode])
+        self.core.reset([self._rng], scenario=given.get("scenario"))
         self.agents = list(self.possible_agents)
         if self.render_mode == "human":
             self._frame()

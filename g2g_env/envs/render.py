@@ -14,10 +14,10 @@ _SIZE_IN, _DPI = (12, 5.6), 80
 
 
 class Renderer:
-    """Draws a core's first world. The curves hold the steps of this episode at which it was asked to draw."""
+    """Draws one world of a core. The curves hold the steps of this episode at which it was asked to draw."""
 
-    def __init__(self, system: System, *, human: bool = False) -> None:
-        self._human = human
+    def __init__(self, system: System, world: int = 0, *, human: bool = False) -> None:
+        self._world, self._human = world, human
         if human:
             from matplotlib import pyplot
 
@@ -59,12 +59,13 @@ class Renderer:
 
     def draw(self, core: Core) -> NDArray[np.uint8] | None:
         """An RGB frame (height, width, 3), or None once it is shown in the window."""
-        time_s, voltages_pu = float(core.plant.clock.time_s[0]), core.plant.grid.state.voltages_pu[0]
-        if core.resets[0] != self._episode:
-            self._history, self._episode = [], int(core.resets[0])
+        world = self._world
+        time_s, voltages_pu = float(core.plant.clock.time_s[world]), core.plant.grid.state.voltages_pu[world]
+        if core.resets[world] != self._episode:
+            self._history, self._episode = [], int(core.resets[world])
         while self._history and self._history[-1][0] >= time_s:
             self._history.pop()
-        batch_sizes = core.plant.datacenter.batch_size[0] * self._offsets
+        batch_sizes = core.plant.datacenter.batch_size[world] * self._offsets
         self._history.append([time_s, voltages_pu.min(), voltages_pu.max(), *batch_sizes])
         times_s, *curves = np.transpose(self._history)
         for line, curve in zip(self._lines, curves, strict=True):
@@ -74,7 +75,7 @@ class Renderer:
         for axes in (self._band, self._batch):
             axes.set_xlim(times_s[0], max(time_s, times_s[0] + 60))
         self._map.show(voltages_pu)
-        violation = core.metrics()["voltage_violation_pu_s"][0]
+        violation = core.metrics()["voltage_violation_pu_s"][world]
         self._title.set_text(plain(f"{self._name}    t = {time_s:.0f} s    violation {violation:.2f} pu·s"))
         return self._present()
 

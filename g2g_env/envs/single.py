@@ -124,6 +124,10 @@ class G2GEnv(CoreAdapter, gym.Env[Singles, Ints]):
             self._frame()
         return core.observe()[0], outcome[REWARD], diverged, ended > 0 and not diverged, info
 
+    def metrics(self) -> dict[str, float]:
+        """The metrics of the episode so far, for one that a wrapper such as `TimeLimit` cuts short."""
+        return self._ending()[1]
+
     def what_if(self, action: Ints) -> Step:
         """What `step(action)` would return. The env stays as it is."""
         return self._undone(lambda: self.step(action))

@@ -23,7 +23,8 @@ class G2GVectorEnv(CoreAdapter, VectorEnv[Any, Any, Any]):
     """Many worlds of `G2GEnv` in one process, with the same options, on `grid="auto"` by default.
 
     A world whose episode has ended is reset by the next step, which ignores its action. World `i` of
-    `reset(seed=s)` has the episodes of a single env seeded with `s + i`. Only the first world is rendered.
+    `reset(seed=s)` has the episodes of a single env seeded with `s + i`. `max_episode_steps` truncates
+    episodes early. `render` draws every world, but the window of "human" shows the first only.
     """
 
     metadata = {  # noqa: RUF012
@@ -33,8 +34,16 @@ class G2GVectorEnv(CoreAdapter, VectorEnv[Any, Any, Any]):
     }
     _remembered = ("_rngs", "_ended")
 
-    def __init__(self, num_envs: int = 1, *, render_mode: str | None = None, **options: Any) -> None:
-        self._open(num_envs, render_mode, options)
+    def __init__(
+        self,
+        num_envs: int = 1,
+        *,
+        max_episode_steps: int | None = None,
+        render_mode: str | None = None,
+        **options: Any,
+    ) -> None:
+        self._open(num_envs, render_mode, options, ("max_episode_steps",))
+        self._limit("max_episode_steps", max_episode_steps)
         self.num_envs = num_envs
         self.single_observation_space = self.core.task.observer.space()
         self.single_action_space = self.core.task.actions.space()
@@ -73,9 +82,13 @@ class G2GVectorEnv(CoreAdapter, VectorEnv[Any, Any, Any]):
                 for new, old, chosen in zip(fresh, self._rngs or fresh, mask, strict=True)
             ]
         worlds = np.flatnonzero(mask)
-        if len(worlds):
-            core.begin([core.sampler.draw(self._rngs[world], scenarios[world]) for world in worlds], worlds)
-        self._ended = int((~core.running).sum())
+        try:
+            if len(worlds):
+                core.begin([core.sampler.draw(self._rngs[w], scenarios[w]) for w in worlds], worlds)
+        finally:  # so that a world whose reset was refused is never stepped
+            self._ended = int((~core.running).sum())
+        if self.render_mode == "human" and core.running[0]:
+            self._frame()
         return core.observe(), {}
 
     def step(self, actions: Ints) -> Step:
@@ -86,8 +99,9 @@ class G2GVectorEnv(CoreAdapter, VectorEnv[Any, Any, Any]):
         flags = np.zeros((4 + len(core.info_rows), self.num_envs), np.bool_)
         if self._ended:
             flags[3:] = running = core.running
-            self._ended = core.step(actions, np.flatnonzero(running)) if running.any() else 0
+            ending = core.step(actions, np.flatnonzero(running)) if running.any() else 0
             core.reset(self._rngs, np.flatnonzero(~running))
+            self._ended = ending
         else:
             flags[3:] = True
             self._ended = core.step(actions)
@@ -118,8 +132,10 @@ class G2GVectorEnv(CoreAdapter, VectorEnv[Any, Any, Any]):
         return Driver(agent, self.core)
 
     def render(self) -> tuple[Any, ...] | None:
-        frame = self._frame()
-        return None if frame is None else (frame,)
+        if self.render_mode == "rgb_array":
+            return tuple(self._frame(world) for world in range(self.num_envs))
+        self._frame()
+        return None
 
     def close_extras(self, **kwargs: Any) -> None:
         self._close()

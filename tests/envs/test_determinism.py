@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from g2g_env import InputError
+from g2g_env.grid.controllers import TapSchedule
+from g2g_env.scenarios import Scenario
 
 ENV_ID = "g2g/IEEE34-2DC-v0"
 OPTIONS = {"obs_mode": "full-voltage", "episode": "random", "window_s": 40}
@@ -124,3 +126,38 @@ def test_returned_arrays_are_fresh():
     kept = copy.deepcopy(first)
     envs.step(np.ones((2, 5), np.int64))
     np.testing.assert_equal(first, kept)
+
+
+def test_a_driver_forgets_an_episode_that_set_state_undid():
+    overload = Scenario(30, load_kw={"680": [[20, 0], [21, 2500]]})
+    env = gym.make("g2g/IEEE13-1DC-v0", grid="fast", scenarios=[overload]).unwrapped
+    driver = env.driver("ofo")
+    with pytest.raises(gym.error.ResetNeeded):
+        driver.act()
+    env.reset(seed=0)
+    state, rewards = env.get_state(), []
+    for _ in range(2):
+        env.set_state(state)
+        env.reset(seed=1)
+        rewards.append([env.step(driver.act())[1] for _ in range(30)])
+    assert rewards[0] == rewards[1]
+
+
+def test_envs_that_share_a_scenario_find_their_own_violation_windows():
+    spike = Scenario(700, load_kw={"680": [[599, 0], [600, 2500]]})
+    for controllers, start_s in ((None, 400), (TapSchedule({299: {"reg1a": -16}}), 100)):
+        options = {"episode": "violation", "scenarios": spike, "controllers": controllers}
+        with gym.make("g2g/IEEE13-1DC-v0", grid="fast", **options) as env:
+            env.reset(seed=0)
+            assert env.unwrapped.core.plant.clock.time_s[0] == start_s
+
+
+@pytest.mark.parametrize("begun", [False, True])
+def test_a_vector_env_never_steps_worlds_whose_reset_was_refused(begun):
+    envs = gym.make_vec(ENV_ID, 2)
+    if begun:
+        envs.reset(seed=0)
+    with pytest.raises(InputError, match="unknown bus"):
+        envs.reset(options={"scenario": Scenario(pv_kw={"nowhere": 1})})
+    assert not envs.step(np.ones((2, 5), np.int64))[1].any()
+    assert envs.core.running.all()

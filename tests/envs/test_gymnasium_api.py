@@ -11,6 +11,7 @@ import g2g_env
 from g2g_env import InputError
 from g2g_env.envs import METRICS
 from g2g_env.scenarios import Scenario
+from g2g_env.sim import TrainingJob
 
 IDS = list(g2g_env.ENV_IDS.values())
 SMALL = "g2g/IEEE13-1DC-v0"
@@ -119,6 +120,10 @@ def test_a_bad_action_is_named_and_changes_nothing(action, message):
         ({"window_s": 0}, "window_s"),
         ({"load_band_pu": (1.1, 0.9)}, "low, high"),
         ({"grid": "fast", "regulator_controls": True}, "opendss"),
+        ({"obs_mode": ["summary"]}, "full-voltage"),
+        ({"split": ["val", "test"]}, "train, val, test, stress"),
+        ({"scenarios": [0, 1]}, "path of a file, or a Scenario; got 0"),
+        ({"datacenter": "replay"}, "callable"),
     ],
 )
 def test_a_bad_option_is_named_with_the_valid_choices(options, message):
@@ -136,6 +141,27 @@ def test_bad_reset_options_and_ids_are_named():
         gym.make("g2g/Custom-v0")
     with pytest.raises(InputError, match="g2g/IEEE34-2DC-v0"):
         g2g_env.parallel_env("g2g/IEEE35-2DC-v0")
+
+
+def test_a_scenario_of_the_wrong_form_is_named():
+    with pytest.raises(InputError, match="list of TrainingJobs"):
+        Scenario(training=TrainingJob("dc_0", 0, 5, 10))
+    with gym.make(SMALL, grid="fast", disable_env_checker=True) as env:
+        for field in ("replicas", "initial_batch"):
+            with pytest.raises(InputError, match=f"{field}.dc_0 must map each model"):
+                env.reset(options={"scenario": Scenario(**{field: {"dc_0": 64}})})
+
+
+def test_max_episode_steps_cuts_single_and_vector_envs_alike():
+    env, envs = gym.make(SMALL, grid="fast", max_episode_steps=3), gym.make_vec(SMALL, 2, max_episode_steps=3)
+    env.reset(seed=0)
+    envs.reset(seed=0)
+    assert steps_to_the_end(env) == 3
+    steps = [envs.step(np.tile(HOLD, (2, 1))) for _ in range(7)]
+    assert [index for index, step in enumerate(steps) if step[3].all()] == [2, 6]
+    assert {name: steps[2][4]["metrics"][name][0] for name in METRICS} == pytest.approx(
+        env.unwrapped.metrics()
+    )
 
 
 def test_importing_loads_nothing_heavy():

@@ -29,6 +29,14 @@ def test_frames_show_a_violation_and_record_as_a_video(tmp_path):
     assert next((tmp_path / "videos").glob("*.mp4")).stat().st_size > 5000
 
 
+def test_a_vector_env_draws_every_world():
+    envs = gym.make_vec("g2g/IEEE13-1DC-v0", 2, render_mode="rgb_array")
+    envs.reset(seed=0, options={"scenario": [Scenario(4), Scenario(4, load_kw={"680": 4000})]})
+    calm, overloaded = envs.render()
+    envs.close()
+    assert red_pixels(calm) < 10 < 200 < red_pixels(overloaded)
+
+
 def test_human_mode_opens_and_closes_one_figure():
     matplotlib.use("agg")
     from matplotlib import pyplot
