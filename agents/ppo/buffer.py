@@ -21,12 +21,12 @@ def advantages_of(rewards: Floats, values: Floats, ended: Bools, recipe: Recipe)
     return advantages
 
 
-def against_twins(advantages: Floats, twins: int) -> Floats:
-    """Subtract the other twins' mean: it holds the scenario's luck, and nothing of a world's own choices."""
+def luck_of(advantages: Floats, twins: int) -> Floats:
+    """The part of each advantage that a world shares with its twins, and so owes to the scenario."""
     if twins == 1:
-        return advantages
+        return np.zeros_like(advantages)
     groups = advantages.reshape(*advantages.shape[:-1], -1, twins)
-    return ((groups - groups.mean(axis=-1, keepdims=True)) * twins / (twins - 1)).reshape(advantages.shape)
+    return np.repeat(groups.mean(axis=-1), twins, axis=-1)
 
 
 class Rollout:
@@ -43,7 +43,7 @@ class Rollout:
         self._rest = masks, chosen, torch.cat([log_probabilities[None], numbers])
 
     def get(self, batch_size: int) -> Iterator[RolloutBufferSamples]:
-        for samples in torch.randperm(len(self._features)).split(batch_size):
+        for samples in torch.split(torch.randperm(len(self._features)), batch_size):
             masks, chosen, numbers = (
                 array.gather(-1, samples.expand(*array.shape[:-1], -1)) for array in self._rest
             )

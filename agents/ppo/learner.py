@@ -10,12 +10,12 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 
 from g2g_env.envs import EnvSettings
-from g2g_env.envs.settings import canonical_obs_mode
 from g2g_env.files.yaml_files import validate
+from g2g_env.scenarios.system_file import canonical_obs_mode
 from g2g_env.schemas.train import Recipe
 from g2g_env.sim.arrays import Bools, Floats, Singles
 
-from .buffer import Rollout, advantages_of, against_twins
+from .buffer import Rollout, advantages_of, luck_of
 from .network import ActorCritic
 from .policy import Actor, Header, layout_digest
 from .tensor_files import Tensors
@@ -24,6 +24,8 @@ from .worlds import Worlds
 
 _MOST_SCALED_REWARD = 10.0
 _SMALLEST_SCALE = 1e-4
+# The critic has to tell rungs apart more than scenarios, so it learns what twins share at a lower rate.
+_LUCK_FOR_CRITIC = 0.3
 
 
 class Learner(PPO):
@@ -100,12 +102,13 @@ class Learner(PPO):
         values = np.stack([self.policy.predict_values(each).numpy() for each in (*features, last)], axis=1)
         ended = np.array(ends)
         advantages = advantages_of(self._scaled(np.stack(rewards, axis=1), ended), values, ended, recipe)
-        own = against_twins(advantages, recipe.twins)
-        returns = values[:, :-1] + recipe.beta * advantages + (1 - recipe.beta) * own * 0.75
+        luck = luck_of(advantages, recipe.twins)
+        own = advantages - luck
+        returns = values[:, :-1] + own + _LUCK_FOR_CRITIC * luck
         if recipe.squash_advantages:
             own = np.arcsinh(own / (np.abs(own).mean() + 1e-12))
-        per_sample = (torch.cat(each, dim=-1) for each in (masks, choices, log_probabilities))
-        rollout = Rollout(torch.cat(features), *per_sample, values[:, :-1], returns, own)  # type: ignore[call-arg]
+        mask, choice, logs = (torch.cat(each, dim=-1) for each in (masks, choices, log_probabilities))
+        rollout = Rollout(torch.cat(features), mask, choice, logs, values[:, :-1], returns, own)
         return rollout, np.concatenate(observations)
 
     def _scaled(self, rewards: Floats, ended: Bools) -> Floats:
@@ -127,7 +130,11 @@ class Learner(PPO):
         self.wiring.scale[: self.wiring.plain] = np.sqrt(self._observed.var + _SMALLEST_SCALE**2)
 
     def actor(self, steps: int) -> Actor:
-        """A copy of the present policy, which runs without torch."""
+        """A copy of the present policy, which runs without torch.
+
+        A move that is drawn one time in five is soon made in training, but would never be the likeliest
+        choice. So the copy's logits for holding are lower by the recipe's `eagerness`.
+        """
         task = self.worlds.core.task
         options = {name: getattr(task.settings, name) for name in ("margins", "observation", "action_mode")}
         options["obs_mode"] = canonical_obs_mode(task.settings.obs_mode or task.system.obs_mode)
@@ -145,6 +152,8 @@ class Learner(PPO):
         }
         layers = {name: array.numpy() for name, array in self.policy.actor.state_dict().items()}
         tensors = {name: array.copy() for name, array in (vars(self.wiring) | layers).items()}
+        last = tensors[f"biases.{len(self.recipe.hidden)}"]
+        last -= self.recipe.eagerness * self._holds().reshape(last.shape)
         return Actor(validate(Header, header, "the policy"), tensors)
 
     def state(self) -> Tensors:

@@ -32,7 +32,7 @@ class Perceptron(nn.Module):
         weights = [torch.empty(copies, outputs, inputs) for inputs, outputs in pairwise(sizes)]
         for weight in weights:
             for copy in weight:
-                nn.init.orthogonal_(copy, last_gain if weight is weights[-1] else 2**0.5)  # type: ignore[arg-type]
+                nn.init.orthogonal_(copy, last_gain if weight is weights[-1] else 2**0.5)
         self.weights = nn.ParameterList(weights)
         self.biases = nn.ParameterList(torch.zeros(members, outputs, 1) for outputs in sizes[1:])
         self._layers = list(zip(self.weights, self.biases, strict=True))

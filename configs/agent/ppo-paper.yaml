@@ -10,6 +10,7 @@ mask_ends: false
 hidden: [128, 128, 128]
 activation: tanh
 hold_bias: 0
+eagerness: 0
 
 steps: ${by_system:${env.system},{ieee13-1dc:2000000},5000000}
 worlds: 8

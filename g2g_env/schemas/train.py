@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from math import inf
+from math import inf, isfinite
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
@@ -20,10 +20,11 @@ _RANGES: list[tuple[str, Callable[[Any], bool], str]] = [
     ("hidden", lambda sizes: all(type(n) is int and n >= 1 for n in sizes), "a list of layer widths"),
     ("learning_rate clip soften_above", lambda x: 0 < x < inf, "above 0"),
     (
-        "final_learning_rate entropy final_entropy violation_price hold_bias",
+        "final_learning_rate entropy final_entropy violation_price",
         lambda x: 0 <= x < inf,
         "0 or more",
     ),
+    ("hold_bias eagerness", isfinite, "a finite number"),
     ("gamma", lambda x: 0 <= x < 1, "from 0 to below 1"),
     ("gae_lambda", lambda x: 0 <= x <= 1, "from 0 to 1"),
 ]
@@ -44,31 +45,30 @@ class Recipe:
     hidden: list[int] = field(default_factory=lambda: [64, 64])
     activation: str = "relu"
     hold_bias: float = 2.0
+    eagerness: float = 1.5
 
-    steps: int = 6_000_000
+    steps: int = 8_000_000
     worlds: int = 256
     twins: int = 4
     decisions: int = 64
-    hold_s: int = 8
+    hold_s: int = 5
     random_initial_batch: bool = True
 
-    soften_above: float | None = 0.1
-    violation_price: float = 0.0
+    soften_above: float | None = 0.3
+    violation_price: float = 5.0
     squash_advantages: bool = True
-    beta: float = 1.0
-    pot: float = 0.0
 
     minibatch: int = 1024
-    epochs: int = 4
+    epochs: int = 5
     learning_rate: float = 2e-3
     final_learning_rate: float = 1e-4
-    entropy: float = 0.05
-    final_entropy: float = 0.01
-    gamma: float = 0.998
-    gae_lambda: float = 0.8
+    entropy: float = 0.08
+    final_entropy: float = 0.02
+    gamma: float = 0.999
+    gae_lambda: float = 0.87
     clip: float = 0.2
 
-    validations: int = 8
+    validations: int = 6
 
     @property
     def steps_per_update(self) -> int:

@@ -1,0 +1,110 @@
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from safetensors.numpy import save
+
+from g2g_agents.ppo import Policy, ShippedPolicy
+from g2g_agents.ppo.policy import SHIPPED
+from g2g_agents.ppo.run_folder import load_checkpoint
+from g2g_agents.ppo.tensor_files import pack, unpack
+from g2g_env.benchmark.rollout import rollout
+from g2g_env.benchmark.run_record import load_record
+from g2g_env.envs import Core, Driver, EnvSettings, build_agent
+from g2g_env.errors import InputError
+from g2g_env.ids import PAPER_SYSTEMS
+from g2g_env.scenarios import load_library, load_system
+
+FORMATS = Path(__file__).parents[1] / "fixtures" / "formats"
+SAMPLE = FORMATS / "policy-v1.safetensors"
+
+
+def test_the_first_versions_of_the_formats_open():
+    policy, record = Policy(SAMPLE), load_record(FORMATS / "run-v1.json")
+    checkpoint = load_checkpoint(FORMATS / "checkpoint-v1.safetensors")
+    assert (policy.algorithm, policy.training_seed, policy.sees) == ("ppo", 0, "observation")
+    assert record.finished and checkpoint.record == record
+    assert checkpoint.policy == SAMPLE.read_bytes()
+    assert pickle.loads(pickle.dumps(policy)).digest == policy.digest
+
+
+def edited(version=1, header=None, without=None, **arrays):
+    stored, tensors = unpack(SAMPLE, "policy", 1)
+    tensors.pop(without, None)
+    return pack("policy", version, stored | (header or {}), tensors | arrays)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (lambda: b"", "truncated"),
+        (lambda: SAMPLE.read_bytes()[:100], "truncated"),
+        (lambda: SAMPLE.read_bytes()[:-1], "truncated"),
+        (lambda: pickle.dumps({"weights": 1}), "not a g2g-policy"),
+        (lambda: save({"weight": np.zeros(3)}), "not a g2g-policy"),
+        (lambda: (FORMATS / "checkpoint-v1.safetensors").read_bytes(), "g2g-checkpoint"),
+        (lambda: edited(version=2), "newer"),
+        (lambda: edited(header={"algorithm": "dqn"}), "algorithm"),
+        (lambda: edited(header={"env_options": {"system": "other.yaml"}}), "unknown key 'system'"),
+        (lambda: edited(without="biases.0"), "damaged"),
+        (lambda: edited(center=np.zeros(2, np.float32)), "damaged"),
+        (lambda: edited(scale=np.array([np.nan], np.float32)), "not finite"),
+    ],
+)
+def test_a_bad_file_is_refused_by_name(content, cause, tmp_path):
+    path = tmp_path / "bad.safetensors"
+    path.write_bytes(content())
+    with pytest.raises(InputError, match=f"bad.safetensors: .*{cause}"):
+        Policy(path)
+
+
+def test_an_archive_and_an_empty_folder_are_refused(tmp_path):
+    with zipfile.ZipFile(tmp_path / "model.zip", "w") as archive:
+        archive.writestr("data", "{}")
+    with pytest.raises(InputError, match="never opened"):
+        Policy(tmp_path / "model.zip")
+    with pytest.raises(InputError, match=r"policy\.safetensors: no such file"):
+        Policy(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("system", "cause"), [("ieee34-2dc", "its action has 'batch:dc_0/"), ("ieee34-1dc", "monitored nodes")]
+)
+def test_a_policy_refuses_another_system(system, cause):
+    with pytest.raises(InputError, match=f"trained on ieee13-1dc and does not fit {system}: .*{cause}"):
+        Driver(Policy(SAMPLE), Core(EnvSettings(system)))
+
+
+def test_a_system_without_a_shipped_policy_says_which_have_one():
+    with pytest.raises(InputError, match=r"no mappo policy is shipped for ieee13-1dc.*ieee34-2dc"):
+        Driver("mappo", Core(EnvSettings("ieee13-1dc")))
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "name"),
+    [("ppo", name) for name in PAPER_SYSTEMS]
+    + [(a, n) for a in ("ippo", "mappo") for n in PAPER_SYSTEMS[1:]],
+)
+def test_shipped_policies_remove_most_of_the_violation(algorithm, name):
+    agent, system = build_agent(algorithm), load_system(name)
+    policy = agent.policy_for(name)
+    assert (policy.algorithm, policy.env_options) == (algorithm, agent.env_options)
+    scenarios = load_library(system)["val"][:4]
+    ours, idle = (
+        sum(
+            outcome.metrics["voltage_violation_pu_s"]
+            for outcome in rollout(a, EnvSettings(system), scenarios)
+        )
+        for a in (agent, "none")
+    )
+    assert ours < idle / 2
+
+
+def test_running_a_policy_loads_no_torch():
+    path = SHIPPED / f"ppo-{ShippedPolicy().systems()[0]}.safetensors"
+    code = "import sys, g2g_agents.ppo as ppo; ppo.Policy(sys.argv[1]); sys.exit('torch' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code, path]).returncode == 0
