@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
+from g2g_env.envs.action import checked_actions
 from g2g_env.envs.agent import SIGHTS, Agent, View
 from g2g_env.envs.core import Core
 from g2g_env.envs.observation import Observer
@@ -105,14 +106,20 @@ class Driver:
 
 @dataclass
 class _Memory:
-    agent: Agent
+    agents: dict[int, Agent]
+    """By cohort: worlds that began their episodes together."""
+    cohort: Ints
     episodes: list[Episode | None]
     begun: list[int]
     ledger: Ledger | None = None
 
 
 class AgentController(BatchController[Any, Any]):
-    """A packaged agent, a trained policy or your own agent as a controller of a `Simulation`, at 1 s."""
+    """A packaged agent, a trained policy or your own agent as a controller of a `Simulation`, at 1 s.
+
+    An agent acts in all worlds at once, and a controller also acts at a reset. So that this leaves the
+    running worlds alone, those that are reset apart from them get their own copy of the agent.
+    """
 
     state: _Memory
 
@@ -122,7 +129,7 @@ class AgentController(BatchController[Any, Any]):
         self._system = system
 
     def allocate(self, worlds: int) -> None:
-        self.state = _Memory(deepcopy(self._agent), [None] * worlds, [])
+        self.state = _Memory({0: deepcopy(self._agent)}, np.zeros(worlds, np.int64), [None] * worlds, [])
         self._task: Task | None = None
 
     def reset(self, worlds: Ints, episodes: Sequence[Episode]) -> None:
@@ -133,16 +140,30 @@ class AgentController(BatchController[Any, Any]):
     def step(self, plant: Plant[Any, Any], worlds: Ints) -> Iterator[Command]:
         memory = self.state
         task = self._task = self._task or Task(self._system, self._settings, plant)
-        view = View(task, task.observer, plant, memory.episodes, memory.agent.sees)
+        view = View(task, task.observer, plant, memory.episodes, self._agent.sees)
         if memory.ledger is None:
             memory.ledger = task.scorer.ledger(view.worlds)
-            memory.agent.setup(view)
+            memory.agents[0].setup(view)
         if memory.begun:
             task.scorer.open(memory.ledger, plant, worlds, [0] * len(worlds))
-            memory.agent.reset(view, worlds)
+            self._begin_cohort(plant, worlds)
+            for agent in memory.agents.values():
+                agent.reset(view, worlds)
             memory.begun = []
         else:
             task.scorer.tally(memory.ledger, plant, worlds, 1.0)
             task.scorer.settle(memory.ledger, plant, worlds)
-        actions = memory.agent.act(task.observer.observe(plant, memory.ledger), view)
+        actions = np.zeros((view.worlds, len(task.actions.heads)), np.int64)
+        for cohort in set(memory.cohort[worlds].tolist()):
+            chosen = memory.agents[cohort].act(task.observer.observe(plant, memory.ledger), view)
+            members = memory.cohort == cohort
+            actions[members] = checked_actions(chosen, task.actions.heads, actions.shape)[members]
         return task.actions.commands(plant, actions, worlds)
+
+    def _begin_cohort(self, plant: Plant[Any, Any], worlds: Ints) -> None:
+        memory = self.state
+        old, new = int(memory.cohort[worlds[0]]), max(memory.agents) + 1
+        memory.cohort[worlds] = new
+        agent = memory.agents[old]
+        memory.agents[new] = deepcopy(agent, {id(plant): plant}) if old in memory.cohort else agent
+        memory.agents = {cohort: memory.agents[cohort] for cohort in set(memory.cohort.tolist())}
