@@ -1,11 +1,20 @@
 """What droop and OFO share: a continuous x = log2(batch) for each deployment."""
 
 from abc import abstractmethod
+from numbers import Real
 
 import numpy as np
 
 from g2g_env.envs import Agent, View
+from g2g_env.errors import InputError
 from g2g_env.sim.arrays import Bools, Floats, Ints, Singles
+
+
+def require_numbers(**arguments: object) -> None:
+    """A NaN would otherwise send every deployment to its lowest rung, without a word."""
+    for name, value in arguments.items():
+        if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+            raise InputError(f"{name} must be a finite number that is not negative; got {value!r}.")
 
 
 class ContinuousAgent(Agent):

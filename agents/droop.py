@@ -6,7 +6,7 @@ from g2g_env.envs import View
 from g2g_env.grid.band import violation_pressure_pu
 from g2g_env.sim.arrays import Floats
 
-from .continuous import ContinuousAgent
+from .continuous import ContinuousAgent, require_numbers
 
 
 class Droop(ContinuousAgent):
@@ -14,6 +14,7 @@ class Droop(ContinuousAgent):
 
     def __init__(self, gain: float = 50.0, deadband_pu: float = 1e-4, local: bool = False) -> None:
         super().__init__(local)
+        require_numbers(gain=gain, deadband_pu=deadband_pu)
         self.gain, self.deadband_pu = gain, deadband_pu
 
     def move(self, view: View) -> Floats:

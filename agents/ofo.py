@@ -7,10 +7,11 @@ import numpy as np
 from g2g_env.datacenter.profile import Logistic
 from g2g_env.envs import View
 from g2g_env.envs.reward import HIGH_PU, LOW_PU
+from g2g_env.envs.settings import require_count
 from g2g_env.sim.arrays import Floats, Ints
 from g2g_env.sim.jit import reduction
 
-from .continuous import ContinuousAgent
+from .continuous import ContinuousAgent, require_numbers
 
 
 @reduction
@@ -57,6 +58,9 @@ class OFO(ContinuousAgent):
         local: bool = False,
     ) -> None:
         super().__init__(local)
+        require_numbers(alpha_t=alpha_t, beta_s=beta_s, k_v=k_v, rho_x=rho_x, rho_l=rho_l)
+        require_numbers(rho_v=rho_v or 0, delta_p_kw=delta_p_kw or 0)
+        require_count("refresh_s", refresh_s)
         self.alpha_t, self.beta_s, self.k_v = alpha_t, beta_s, k_v
         self.rho_x, self.rho_l, self.rho_v = rho_x, rho_l, rho_v
         self.delta_p_kw, self.refresh_s = delta_p_kw, refresh_s

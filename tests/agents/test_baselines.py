@@ -91,6 +91,16 @@ def test_an_agent_acts_in_the_bare_loop_as_in_the_env(tick_s):
     assert np.array_equal(states[states.time_s % 1 == 0].filter(like="batch_size")[1:], expected)
 
 
+def test_an_agent_in_the_loop_is_not_disturbed_by_another_worlds_resets():
+    def returns(other):
+        ofo = AgentController("ofo", load_system("ieee34-2dc"))
+        envs = gym.make_vec("g2g/IEEE34-2DC-v0", 2, controllers=[ofo], scenarios=[other])
+        envs.reset(seed=0, options={"scenario": [SAG, other]})
+        return [envs.step(np.ones((2, 5), np.int64))[1][0] for _ in range(SAG.duration_s)]
+
+    assert returns(Scenario(2)) == pytest.approx(returns(SAG), abs=1e-3)
+
+
 class Peeks(NoCoordination):
     def act(self, observation, view):
         return view.toward(view.episode(0).end_s * view.voltages_pu.size)
@@ -112,3 +122,12 @@ def test_an_agent_that_does_not_fit_or_exist_is_refused():
     with pytest.raises(InputError, match="not a subclass"):
         build_agent("collections.Counter")
     assert isinstance(build_agent("g2g_agents.OFO", alpha_t=0.01), Agent)
+
+
+@pytest.mark.parametrize(
+    ("agent", "name", "value"),
+    [("ofo", "alpha_t", "abc"), ("ofo", "rho_v", -1), ("ofo", "refresh_s", 0), ("droop", "gain", np.nan)],
+)
+def test_a_bad_argument_of_a_baseline_is_named(agent, name, value):
+    with pytest.raises(InputError, match=f"{name} must be"):
+        build_agent(agent, **{name: value})
