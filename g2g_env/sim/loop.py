@@ -1,6 +1,6 @@
 """The multi-rate loop."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, Generic, Self
@@ -32,6 +32,7 @@ class Snapshot:
     time_s: Floats
     samples_kw: Floats
     states: list[Any]
+    unbegun: frozenset[int]
 
 
 class Simulation(Generic[D, G]):
@@ -51,9 +52,12 @@ class Simulation(Generic[D, G]):
         worlds: int = 1,
         threads: int = 1,
     ) -> None:
+        if worlds < 1:
+            raise InputError(f"A simulation needs at least 1 world; got {worlds}.")
         self.datacenter, self.grid, self.threads = datacenter, grid, threads
         self.worlds: Ints = np.arange(worlds, dtype=np.int64)
         self.log: Log | None = None
+        self._unbegun = frozenset(range(worlds))
         powered: tuple[Device, ...] = (datacenter, *devices)
         _check_assembly(datacenter, grid, powered, controllers)
         steppers = [_stepper(controller, stream) for stream, controller in enumerate(controllers)]
@@ -90,6 +94,8 @@ class Simulation(Generic[D, G]):
         self.clock.set(worlds, np.array([episode.start_s for episode in episodes], np.int64))
         for component in self._components:
             component.reset(worlds, episodes)
+        if self._unbegun:
+            self._unbegun -= set(worlds.tolist())
         for device, _, ports in self._devices:
             device.step(self.clock, worlds)
             self._samples_kw[:, worlds, ports] = device.state.power_kw[worlds]
@@ -102,6 +108,9 @@ class Simulation(Generic[D, G]):
         clock, samples_kw = self.clock, self._samples_kw
         if worlds is None:
             worlds = self.worlds
+        # The kernels check no bounds, and a world has no series until it is reset.
+        if self._unbegun and not self._unbegun.isdisjoint(worlds.tolist()):
+            raise InputError("A world has no episode yet: call reset() before tick().")
         clock.advance(worlds)
         for device, every, ports in self._devices:
             due = worlds if every == 1 else clock.due(every, worlds)
@@ -137,7 +146,13 @@ class Simulation(Generic[D, G]):
 
     def run(self, scenario: Scenario | None = None, *, seed: int = 0) -> Log:
         """Run a scenario to its end, world `i` with seed `seed + i`, and return the log."""
-        scenario = scenario or Scenario()
+        scenario = Scenario() if scenario is None else scenario
+        if not isinstance(scenario, Scenario):
+            raise InputError(
+                f"run takes a Scenario, which load_scenario reads from a file; got {scenario!r}."
+            )
+        if seed < 0:
+            raise InputError(f"seed must not be negative; got {seed}.")
         log = self.log = Log()
         try:
             self.reset([Episode.whole(scenario, seed + world) for world in range(len(self.worlds))])
@@ -150,9 +165,8 @@ class Simulation(Generic[D, G]):
     def get_state(self) -> Snapshot:
         """A copy of all that changes, for `set_state`."""
         states = [component.state for component in self._components]
-        return self._copy(
-            Snapshot(self._layout(), self.clock.ticks, self.clock.time_s, self._samples_kw, states)
-        )
+        ticks, time_s = self.clock.ticks, self.clock.time_s
+        return self._copy(Snapshot(self._layout(), ticks, time_s, self._samples_kw, states, self._unbegun))
 
     def set_state(self, snapshot: Snapshot) -> None:
         """Return to a snapshot of this simulation, or of one assembled alike. It can be used again."""
@@ -160,6 +174,7 @@ class Simulation(Generic[D, G]):
             raise InputError("This state is from a simulation with other components, periods or worlds.")
         copy = self._copy(snapshot)
         self.clock.ticks, self.clock.time_s, self._samples_kw = copy.ticks, copy.time_s, copy.samples_kw
+        self._unbegun = copy.unbegun
         for component, state in zip(self._components, copy.states, strict=True):
             component.state = state
 
@@ -193,11 +208,15 @@ class Simulation(Generic[D, G]):
     def _step_controller(self, controller: PerWorld | BatchController[D, G], name: str, worlds: Ints) -> None:
         if isinstance(controller, PerWorld):
             for row, world in enumerate(worlds.tolist()):
-                for command in controller.step(self.plant, world) or ():
+                for command in _commands(controller.step(self.plant, world)):
                     self.send(command, worlds[row : row + 1], name)
         else:
-            for command in controller.step(self.plant, worlds) or ():
+            for command in _commands(controller.step(self.plant, worlds)):
                 self.send(command, worlds, name)
+
+
+def _commands(returned: Iterable[Command] | Command | None) -> Iterable[Command]:
+    return (returned,) if isinstance(returned, Command) else returned or ()
 
 
 def _stepper(controller: AnyController[D, G], stream: int) -> PerWorld | BatchController[D, G]:
@@ -211,6 +230,8 @@ def _stepper(controller: AnyController[D, G], stream: int) -> PerWorld | BatchCo
 def _check_assembly(
     datacenter: D, grid: G, devices: Sequence[Device], controllers: Sequence[AnyController[D, G]]
 ) -> None:
+    if not isinstance(controllers, Sequence):
+        raise InputError(f"controllers takes a list; got {controllers!r}.")
     parts = [(datacenter, DatacenterBackend), (grid, GridBackend), *((c, AnyController) for c in controllers)]
     for part, kind in parts:
         if not isinstance(part, kind):

@@ -152,6 +152,29 @@ def test_a_controller_is_refused_at_assembly_by_a_backend_that_it_cannot_drive()
         simulation(Ticker(1 / 3))
 
 
+def test_a_controller_may_return_a_bare_command():
+    log = simulation(Ticker(1, SetBatchSize(8))).run(Scenario(3))
+    assert log.states["batch_size:dc_0/m"].iloc[[0, -1]].tolist() == [32, 8]
+
+
+def test_a_world_is_not_ticked_before_its_first_reset():
+    pair = simulation(worlds=2)
+    pair.reset([Episode.whole(Scenario(3))], np.array([0]))
+    pair.tick(np.array([0]))
+    with pytest.raises(InputError, match=r"call reset\(\) before tick"):
+        pair.tick()
+    assert pair.clock.ticks.tolist() == [1, 0]
+
+
+def test_a_run_that_cannot_be_is_named():
+    with pytest.raises(InputError, match="load_scenario"):
+        simulation().run("noon.yaml")
+    with pytest.raises(InputError, match="seed must not be negative"):
+        simulation().run(seed=-1)
+    with pytest.raises(InputError, match="at least 1 world"):
+        simulation(worlds=0)
+
+
 PAIRINGS = """\
 from g2g_env.grid import FastGrid, OpenDSSGrid
 from g2g_env.sim import Command, Controller, DatacenterBackend, Simulation, World
