@@ -27,9 +27,11 @@ examples:
 def main(argv: list[str]) -> int:
     """Run `g2g import`."""
     options = vars(_parser().parse_args(argv))
-    out, force, means_only, target_ms = map(options.pop, ("out", "force", "means_only", "itl_target_ms"))
+    out, overwrite, means_only, target_ms = map(
+        options.pop, ("out", "overwrite", "means_only", "itl_target_ms")
+    )
     profiles = import_profiles(**options, itl_target_s=None if target_ms is None else target_ms / 1e3)
-    paths = _paths(profiles, out, force)
+    paths = _paths(profiles, out, overwrite)
     for profile, path in zip(profiles, paths, strict=True):
         save_profile(without_timelines(profile) if means_only else profile, path)
     print_profiles(profiles)
@@ -49,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("source", type=Path, metavar="SOURCE", help="the measurements; see below")
     add("--out", type=Path, default=Path("profiles"), help="a .json file, or a folder (default: profiles)")
-    add("--force", action="store_true", help="replace files that exist")
+    add("--overwrite", action="store_true", help="replace files that exist")
     add("--name", help="what to call the profile")
     add("--model", help="the one model to take from a folder of timelines")
     add("--gpu", help="the kind of GPU, such as H100; picks among a leaderboard file's runs")
@@ -71,7 +73,7 @@ def _ladder(text: str) -> list[int]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of batch sizes such as 8,16,32") from None
 
 
-def _paths(profiles: list[Profile], out: Path, force: bool) -> list[Path]:
+def _paths(profiles: list[Profile], out: Path, overwrite: bool) -> list[Path]:
     """Choose every file before writing any, so that a refusal leaves nothing half done."""
     if out.suffix.lower() == ".json":
         paths = [out] * len(profiles)
@@ -85,6 +87,6 @@ def _paths(profiles: list[Profile], out: Path, force: bool) -> list[Path]:
             "Give a folder as --out, or pick one with --model, --gpu or --gpus."
         )
     for path in paths:
-        if path.exists() and not force:
-            raise InputError(f"{path}: exists already. Give another --out, or --force to replace it.")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path}: exists already. Give another --out, or --overwrite to replace it.")
     return paths

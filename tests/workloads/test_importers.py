@@ -180,10 +180,10 @@ def test_bad_arrays_are_refused(change, cause):
 
 def test_the_command_writes_profiles_and_overwrites_only_when_asked(leaderboard, tmp_path):
     assert main([leaderboard]) == 0
-    with pytest.raises(InputError, match=r"exists already.*--force"):
+    with pytest.raises(InputError, match=r"exists already.*--overwrite"):
         main([leaderboard, "--itl-target-ms", "80"])
     assert load_profile("profiles/Tiny-H100x2.json").itl_target_s == 0.05
-    assert main([leaderboard, "--itl-target-ms", "80", "--force"]) == 0
+    assert main([leaderboard, "--itl-target-ms", "80", "--overwrite"]) == 0
     assert load_profile("profiles/Tiny-H100x2.json").itl_target_s == 0.08
     with pytest.raises(InputError, match="one file cannot hold"):
         main([leaderboard, "--out", "one.json"])
