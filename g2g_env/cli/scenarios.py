@@ -49,6 +49,7 @@ def main(argv: list[str]) -> int:
     if args.out.is_dir() or (args.out.exists() and not args.overwrite):
         raise InputError(f"{args.out} exists. Name a new file, or pass --overwrite to replace one.")
     system = load_system(args.system)
+    args.out.parent.mkdir(parents=True, exist_ok=True)  # a wrong path fails now, not after the screening
     columns = (
         TextColumn("{task.description:<7}"),
         BarColumn(20),

@@ -64,6 +64,11 @@ class Feeder:
         """The feeder's spelling of an energised bus."""
         bus = str(name).strip().lower()
         if bus not in self.bus_phases:
+            if (alone := bus.partition(".")[0]) in self.bus_phases:
+                raise InputError(
+                    f"{where}{': ' if where else ''}unknown bus {str(name)!r}. Did you mean {alone!r}? "
+                    "Name a bus without its phases: all that it has are used."
+                )
             raise unknown("bus", str(name), self.bus_phases, where)
         return bus
 

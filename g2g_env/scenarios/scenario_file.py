@@ -1,5 +1,6 @@
 """Scenario files: YAML, with series inline or in CSV files."""
 
+import json
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -121,4 +122,6 @@ def scenario_content(scenario: Scenario) -> dict[str, object]:
 
 def save_scenario(scenario: Scenario, path: str | Path) -> None:
     """Write a scenario file that `load_scenario` reads back whole."""
-    write_atomic(path, yaml.safe_dump(scenario_content(scenario), sort_keys=False, default_flow_style=None))
+    # By way of JSON, since YAML refuses NumPy's numbers.
+    content = json.loads(json.dumps(scenario_content(scenario), default=lambda number: number.item()))
+    write_atomic(path, yaml.safe_dump(content, sort_keys=False, default_flow_style=None))

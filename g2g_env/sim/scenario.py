@@ -17,6 +17,14 @@ DEFAULT_BATCH = 128
 LONGEST_DURATION_S = 31 * 86_400
 
 
+def _check_shares(lowest: float, highest: float) -> None:
+    if lowest < 0 or highest > 1.01:  # a rounded `scale` may overshoot a little
+        raise InputError(
+            f"training's shape holds shares of the peak, from 0 to 1, but runs from {lowest:g} to "
+            f"{highest:g}. For a trace in watts, set `scale` to 1 over its peak."
+        )
+
+
 @dataclass(frozen=True)
 class TrainingJob:
     """An uncontrolled training job. `shape`, a share of the peak over the job's own time, repeats."""
@@ -33,6 +41,9 @@ class TrainingJob:
             raise InputError(f"training needs 0 <= start_s < end_s; got {self.start_s:g} and {self.end_s:g}.")
         if not (self.gpus >= 0 and self.peak_w_per_gpu >= 0 and isfinite(self.peak_kw)):
             raise InputError("training needs gpus and peak_w_per_gpu that are finite and not negative.")
+        if self.shape is not None:
+            object.__setattr__(self, "shape", shape := Series.of(self.shape))
+            _check_shares(shape.values.min(), shape.values.max())
 
     @property
     def peak_kw(self) -> float:

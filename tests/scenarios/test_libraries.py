@@ -60,3 +60,12 @@ def test_a_library_of_version_1_still_expands_to_the_same_scenario():
     assert scenario.replicas["dc_0"]["Llama-3.1-8B"](750) == 540
     assert (scenario.training[0].peak_kw, scenario.violation_window_s) == (960, (1000, 1900))
     assert scenario.initial_batch == {"dc_0": {"Llama-3.1-8B": 64}}
+
+
+def test_a_path_that_cannot_be_written_is_refused_before_the_screening(two_sites, capsys):
+    assert (
+        main(["scenarios", str(two_sites), "--out", str(two_sites / "library.json"), "--candidates", "1"])
+        == 2
+    )
+    message = capsys.readouterr().err
+    assert two_sites.name in message and "candidates" not in message

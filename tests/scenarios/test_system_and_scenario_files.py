@@ -152,3 +152,26 @@ def test_public_feeders_run_as_envs_on_both_backends(shared_data, tmp_path, mast
         assert not fast.step(action)[2] and not slow.step({"dc_0": action})[2]["dc_0"]
         assert np.abs(fast.voltages_pu - slow.core.plant.grid.state.voltages_pu[0]).max() < 1e-5
     assert np.abs(fast.voltages_pu - first_pu).max() > 1e-4
+
+
+def test_a_scenario_drawn_with_numpy_saves(tmp_path):
+    start_s, gpus, batch_size = np.array([10, 2400, 64])
+    drawn = Scenario(initial_batch=batch_size, training=[TrainingJob("dc_0", start_s, np.float32(20), gpus)])
+    save_scenario(drawn, tmp_path / "drawn.yaml")
+    assert load_scenario(tmp_path / "drawn.yaml").training == (TrainingJob("dc_0", 10, 20, 2400),)
+
+
+def test_a_training_shape_in_watts_is_refused_until_it_is_scaled(tmp_path):
+    (tmp_path / "watts.csv").write_text("time_s,power_w\n0,150\n10,300\n")
+    path, job = tmp_path / "job.yaml", "training: [{{start_s: 0, end_s: 60, gpus: 8, shape: {}}}]"
+    path.write_text(job.format("watts.csv"))
+    with pytest.raises(InputError, match=r"training\[0\].*from 150 to 300.*`scale`"):
+        load_scenario(path)
+    path.write_text(job.format("{file: watts.csv, scale: 0.00334}"))
+    assert load_scenario(path).training[0].shape.values == pytest.approx([0.5, 1], rel=0.01)
+
+
+def test_a_bus_written_with_its_phases_is_explained(two_sites):
+    two_sites.write_text(two_sites.read_text().replace("bus: 633", "bus: 633.1.2.3"))
+    with pytest.raises(InputError, match=r"datacenters\[1\].*Did you mean '633'.*without its phases"):
+        load_system(two_sites)
