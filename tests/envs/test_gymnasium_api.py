@@ -164,9 +164,9 @@ def test_max_episode_steps_cuts_single_and_vector_envs_alike():
     )
 
 
-def test_importing_loads_nothing_heavy():
+def test_making_an_env_loads_nothing_heavy():
     heavy = {"torch", "hydra", "pandas", "matplotlib", "plotly", "g2g_agents"}
-    code = "import sys, g2g_env, g2g_env.envs; print(*sys.modules)"
+    code = f"import sys, gymnasium; gymnasium.make('g2g_env:{SMALL}').reset(); print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
