@@ -4,12 +4,12 @@ import math
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from g2g_env.errors import InputError, unknown
 from g2g_env.files.numerals import is_numeral
 from g2g_env.files.tables import Table, name_key, read_table
 from g2g_env.files.timestamps import elapsed_s
-from g2g_env.sim.arrays import Floats
 
 _TIME_WORDS = {"t", "time", "times", "timestamp", "datetime", "date", "elapsed", "epoch", "unix"}
 _UNITS_S = {
@@ -25,7 +25,7 @@ _SPREADSHEET_DAYS = (25_000, 75_000)
 
 def read_series(
     path: str | Path, *, column: str | None = None, step_s: float | None = None, decimal: str | None = None
-) -> tuple[Floats, Floats]:
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Return `(times_s, values)`, each of shape (rows,), with times strictly rising.
 
     Seconds are kept as written, and timestamps count from the earliest. Without a time column the values are
@@ -105,7 +105,7 @@ def _refuse_unnamed_clock(table: Table, value_column: str) -> None:
         )
 
 
-def _times_s(table: Table, clock: list[str]) -> Floats:
+def _times_s(table: Table, clock: list[str]) -> NDArray[np.float64]:
     if _is_stamp(table.text(clock[0])[0]):
         cells = [" ".join(parts) for parts in zip(*map(table.text, clock), strict=True)]
         times_s = elapsed_s(table, cells)

@@ -9,11 +9,11 @@ from itertools import chain, dropwhile, pairwise, zip_longest
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from g2g_env.errors import InputError, unknown
 from g2g_env.files.numerals import find_decimal, is_numeral, parse_number
 from g2g_env.files.text import read_text
-from g2g_env.sim.arrays import Floats
 
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 1_000
@@ -64,7 +64,7 @@ class Table:
             raise unknown("column", names[0], self.names, self.where)
         return self.columns[self.names.index(found)]
 
-    def numbers(self, *names: str) -> Floats:
+    def numbers(self, *names: str) -> NDArray[np.float64]:
         """Return the column that goes by one of `names` as finite numbers, shape (rows,)."""
         cells = self.text(*names)
         try:

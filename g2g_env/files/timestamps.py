@@ -6,9 +6,9 @@ from datetime import datetime
 from itertools import product
 
 import numpy as np
+from numpy.typing import NDArray
 
 from g2g_env.files.tables import Table
-from g2g_env.sim.arrays import Floats
 
 _DATES = (
     *("%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d", "%d.%m.%Y", "%d.%m.%y"),
@@ -21,7 +21,7 @@ _ZONES = ("", "%z", " %z")
 _Parser = Callable[[str], datetime]
 
 
-def elapsed_s(table: Table, cells: Sequence[str]) -> Floats:
+def elapsed_s(table: Table, cells: Sequence[str]) -> NDArray[np.float64]:
     """Return the seconds since the first of `cells`, one per row of `table`."""
     stamps = [re.sub(r" ?(UTC|GMT)$", "Z", cell.replace(", ", " ")) for cell in cells]
     readings = []
