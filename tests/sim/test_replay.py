@@ -99,5 +99,5 @@ def test_replicas_scale_and_shift_within_the_gpus(two_sites):
     assert after(ScaleReplicas(-999, 0)) == [0, 265, 800]
     for _ in range(10):
         assert after(ScaleReplicas(0)) == [0, 265, 800]
-    with pytest.raises(InputError, match="unknown deployment 'dc_1/Llama-3.1-70B'"):
+    with pytest.raises(InputError, match=r"unknown deployment 'dc_1/Llama-3\.1-70B'"):
         sim.send(ShiftReplicas(1, "Llama-3.1-70B", "dc_0", "dc_1"))
