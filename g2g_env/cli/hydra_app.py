@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -73,6 +74,8 @@ def _sweep(config_name: str, overrides: list[str], task: Callable[[Any], int | N
         if _job(task, config):
             raise InputError("a job of the sweep failed; its messages are above.")
 
+    if {"+launcher=slurm", "hydra/launcher=submitit_slurm"} & set(overrides) and not shutil.which("srun"):
+        raise InputError("Slurm's srun is not on this machine. Use +launcher=joblib or submitit-local here.")
     # `hydra.main` reads the process's arguments, and prints errors itself unless told to raise them.
     with (
         patch.object(sys, "argv", ["g2g", "--multirun", *overrides]),

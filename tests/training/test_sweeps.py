@@ -65,3 +65,9 @@ def test_gather_groups_by_setting_and_reports_what_it_leaves_out(finished, tmp_p
     assert "--overwrite" in capsys.readouterr().err
     assert main(["gather", str(sweep / "0"), "--out", str(sweep), "--overwrite"]) == 0
     assert len(rows(sweep / "sweep.csv")) == 1
+
+
+def test_slurm_is_refused_where_there_is_none(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert main(["train", "+launcher=slurm", f"out={tmp_path / 'a'}"]) == 2
+    assert "+launcher=joblib" in capsys.readouterr().err
