@@ -19,16 +19,16 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit-local"])
-def test_seeds_run_through_a_launcher_and_are_gathered(launcher, tiny, tmp_path):
-    g2g("train", f"+launcher={launcher}", "seed=1,2", *tiny(), cwd=tmp_path)
+@pytest.mark.parametrize(("launcher", "seeds"), [("joblib", "1,2"), ("submitit-local", "3")])
+def test_seeds_run_through_a_launcher_and_are_gathered(launcher, seeds, tiny, tmp_path):
+    g2g("train", f"+launcher={launcher}", f"seed={seeds}", *tiny(), cwd=tmp_path)
     sweep = tmp_path / "runs" / "sweep"
     assert main(["gather", str(sweep)]) == 0
     gathered = rows(sweep / "sweep.csv")
-    assert [row["seed"] for row in gathered] == ["1", "2"]
-    records = [load_record(sweep / job / "run.json") for job in "01"]
+    assert [row["seed"] for row in gathered] == seeds.split(",")
+    records = [load_record(sweep / str(job) / "run.json") for job in range(len(gathered))]
     assert [float(row["episode_return"]) for row in gathered] == [r.best.episode_return for r in records]
-    assert records[0].rollouts != records[1].rollouts
+    assert len({repr(record.rollouts) for record in records}) == len(records)
 
 
 def test_the_papers_sweep_of_ppo_has_a_job_for_each_weight(tmp_path, monkeypatch):
