@@ -122,9 +122,13 @@ def _machine_gain(name: str, plan: Plan) -> float:
             list(pool.map(solve, plants, [steps] * 2))
         return clock() - start
 
-    cpu_s = time.process_time()
-    wall_s = both(2, plan.window_steps // 4, time.perf_counter)
-    if (free := (time.process_time() - cpu_s) / wall_s) < _FREE_CORES:
+    def cores_used() -> float:
+        cpu_s = time.process_time()
+        wall_s = both(2, plan.window_steps // 4, time.perf_counter)
+        return (time.process_time() - cpu_s) / wall_s
+
+    # The best of a few tries, because the scheduler may start both threads on one core.
+    if (free := max(cores_used() for _ in range(4))) < _FREE_CORES:
         raise CannotMeasureError(f"Two threads need two idle cores, and this machine had {free:.1f}.")
     ways = {threads: partial(both, threads) for threads in (1, 2)}
     step_us = interleaved(ways, plan.window_steps // 4, plan.rounds // 4, time.perf_counter)
