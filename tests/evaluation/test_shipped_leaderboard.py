@@ -35,7 +35,8 @@ def test_every_board_is_scored_and_of_todays_envs(boards):
 
 # Spread over the envs and splits that are shipped, with the costlier agents on the smaller feeders.
 @pytest.mark.parametrize(
-    ("pattern", "place"), [("*-oracle.json", 0.4), ("*-mpc.json", 0.5), ("*-ofo.json", 0.8), ("*-ppo-seed*.json", 0.5)]
+    ("pattern", "place"),
+    [("*-oracle.json", 0.4), ("*-mpc.json", 0.5), ("*-ofo.json", 0.8), ("*-ppo-seed*.json", 0.5)],
 )
 def test_a_sample_passes_verify(pattern, place):
     paths = sorted(RESULTS.glob(f"*/{pattern}"))
