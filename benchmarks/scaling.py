@@ -52,10 +52,10 @@ def attach(backend: type[FeederGrid], feeder: Feeder, worlds: int) -> FeederGrid
     return grid
 
 
-def step_us(grid: FeederGrid, steps: int) -> float:
-    """CPU time per world step: the least of five rounds."""
+def step_us(grid: FeederGrid, steps: int, swing_kw: float = SWING_KW) -> float:
+    """CPU time per world step: the least of five rounds. With no swing, a step is one iteration."""
     worlds = np.arange(len(grid.state.converged))
-    power_kw = SITE_KW + np.random.default_rng(0).uniform(-SWING_KW, SWING_KW, (steps, len(worlds), 1))
+    power_kw = SITE_KW + np.random.default_rng(0).uniform(-swing_kw, swing_kw, (steps, len(worlds), 1))
     rounds = []
     for _ in range(5):
         start = time.process_time()
@@ -69,17 +69,17 @@ def step_us(grid: FeederGrid, steps: int) -> float:
     return min(rounds) / steps / len(worlds) * 1e6
 
 
-def measure(feeder: Feeder) -> tuple[float, float, float]:
-    """The fast backend's microseconds and bytes per world, and OpenDSS's microseconds."""
+def measure(feeder: Feeder) -> tuple[list[float], float]:
+    """The fast backend's µs for a step, µs for one iteration and kB, all per world; and OpenDSS's µs."""
     steps = max(4, 20_000 // len(feeder.node_names))
-    fast_us = step_us(attach(FastGrid, feeder, WORLDS), steps)
+    fast_us = [step_us(attach(FastGrid, feeder, WORLDS), steps, swing_kw) for swing_kw in (SWING_KW, 0)]
     tracemalloc.start()  # only now, so that the kernels are loaded
     grid = attach(FastGrid, feeder, WORLDS)
     grid.solve(np.arange(WORLDS), np.full((WORLDS, 1), SITE_KW))
     gc.collect()
     held_bytes = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    return fast_us, held_bytes / WORLDS, step_us(attach(OpenDSSGrid, feeder, 1), steps)
+    return [*fast_us, held_bytes / WORLDS / 1e3], step_us(attach(OpenDSSGrid, feeder, 1), steps)
 
 
 def resident_mb() -> float:
@@ -112,20 +112,19 @@ def main() -> None:
         gained_mb = growth_mb(backend, arguments.cycles)
         print(f"{backend.__name__}: {gained_mb:+.1f} MB over {arguments.cycles} cycles of create and close")
 
-    print("\n| Feeder | Nodes | `fast` µs | Time per node | kB | Memory per node | `opendss` µs |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+    print("\n| Feeder | Nodes | Step, µs | One iteration, µs | Memory, kB | Step on `opendss`, µs |")
+    print("|---|--:|--:|--:|--:|--:|")
     yardstick = None
     with tempfile.TemporaryDirectory() as folder:
         for path in [*(side_by_side(copies, Path(folder)) for copies in (1, 4, 16, 32)), *arguments.feeders]:
             feeder = load_feeder(path)
             nodes = len(feeder.node_names)
-            fast_us, held_bytes, opendss_us = measure(feeder)
-            yardstick = yardstick or (fast_us / nodes, held_bytes / nodes)
+            fast, opendss_us = measure(feeder)
+            costs = np.array([*fast, opendss_us])
+            yardstick = costs / nodes if yardstick is None else yardstick
             name = path.parent.name if path.stem.lower().startswith("master") else path.stem
-            print(
-                f"| {name} | {nodes:,} | {fast_us:.1f} | {fast_us / nodes / yardstick[0]:.2f} "
-                f"| {held_bytes / 1e3:.0f} | {held_bytes / nodes / yardstick[1]:.2f} | {opendss_us:,.0f} |"
-            )
+            cells = zip(costs, costs / nodes / yardstick, strict=True)
+            print(f"| {name} | {nodes:,} |", *(f"{cost:,.1f} ({ratio:.2f}) |" for cost, ratio in cells))
 
 
 if __name__ == "__main__":

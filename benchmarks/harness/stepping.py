@@ -14,15 +14,17 @@ import numpy as np
 from g2g_env.benchmark.rollout import rollout
 from g2g_env.envs import EnvSettings
 from g2g_env.scenarios import System, load_library, load_system
-from g2g_env.sim import Plant, Scenario
+from g2g_env.sim import Scenario
 
 from .timing import (
     MANY_WORLDS,
     WORLDS,
     CannotMeasureError,
     Clock,
+    Contestant,
     Plan,
     RandomPlay,
+    cores,
     interleaved,
     one_core,
     windows,
@@ -32,7 +34,6 @@ WORLD_COUNTS = (1, 4, 16, 64, WORLDS, 1024, MANY_WORLDS)
 PEER_AGREEMENT_PU = 0.004
 """The most that a node's mean voltage may differ. The peer's phases are not quite balanced."""
 _COMPARED_STEPS = 100
-_FREE_CORES = 1.5
 
 
 def against_peer(name: str, plan: Plan) -> dict[str, float]:
@@ -93,46 +94,44 @@ def by_worlds(name: str, plan: Plan) -> dict[str, float]:
 
 def by_threads(name: str, plan: Plan) -> dict[str, Any]:
     """Wall microseconds per world step, by worlds and then threads; and the machine's own gain."""
-    result: dict[str, Any] = {"machine_gain": _machine_gain(name, plan)}
+    if cores() < 2:
+        raise CannotMeasureError("Two threads need two cores, and this process has one.")
     _prepare_scenarios(name)
     sizes = {WORLDS: ({}, plan.episode_steps), MANY_WORLDS: (windows(plan), plan.window_steps)}
+    result: dict[str, Any] = {}
     for worlds, (options, steps) in sizes.items():
-        plays = {threads: RandomPlay(name, worlds, threads=threads, **options) for threads in (1, 2)}
+        plays: dict[int | str, Contestant] = {
+            threads: RandomPlay(name, worlds, threads=threads, **options) for threads in (1, 2)
+        }
+        if worlds == MANY_WORLDS:  # in the same rounds, since a virtual machine's cores move about its host
+            plays |= _unrelated_power_flows(name)
         step_us = interleaved(plays, steps, plan.rounds // 2, time.perf_counter)
-        result[str(worlds)] = {str(threads): us / worlds for threads, us in step_us.items()}
-    return result
+        result[str(worlds)] = {str(threads): step_us[threads] / worlds for threads in (1, 2)}
+    return {**result, "machine_gain": step_us["in turn"] / step_us["at once"]}
 
 
-def _machine_gain(name: str, plan: Plan) -> float:
-    """What a second core adds at best here: the power flows of two unrelated envs, at once over in turn.
+def _unrelated_power_flows(name: str) -> dict[str, Contestant]:
+    """What a second core adds at best: two envs' power flows, which never wait for each other.
 
-    It is well below 2 where the cores are two hardware threads of one.
+    The gain is well below 2 where the cores are two hardware threads of one.
     """
     plants = [RandomPlay(name, MANY_WORLDS).env.unwrapped.core.plant for _ in range(2)]
     worlds = np.arange(MANY_WORLDS)
 
-    def solve(plant: Plant[Any, Any], steps: int) -> None:
+    def solve(index: int, steps: int) -> None:
+        plant = plants[index]
         power_kw = np.hstack([device.state.power_kw for device in plant.devices])
-        for _ in range(steps):
-            plant.grid.solve(worlds, power_kw)
+        with one_core(index):
+            for step in range(steps):
+                plant.grid.solve(worlds, power_kw * (1 + 0.02 * (step % 2)))
 
     def both(threads: int, steps: int, clock: Clock) -> float:
         start = clock()
         with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(solve, plants, [steps] * 2))
+            list(pool.map(solve, (0, 1), [steps] * 2))
         return clock() - start
 
-    def cores_used() -> float:
-        cpu_s = time.process_time()
-        wall_s = both(2, plan.window_steps // 4, time.perf_counter)
-        return (time.process_time() - cpu_s) / wall_s
-
-    # The best of a few tries, because the scheduler may start both threads on one core.
-    if (free := max(cores_used() for _ in range(4))) < _FREE_CORES:
-        raise CannotMeasureError(f"Two threads need two idle cores, and this machine had {free:.1f}.")
-    ways = {threads: partial(both, threads) for threads in (1, 2)}
-    step_us = interleaved(ways, plan.window_steps // 4, plan.rounds // 4, time.perf_counter)
-    return step_us[1] / step_us[2]
+    return {"in turn": partial(both, 1), "at once": partial(both, 2)}
 
 
 def _prepare_scenarios(name: str) -> None:

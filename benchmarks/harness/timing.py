@@ -83,13 +83,13 @@ def cores() -> int:
 
 
 @contextmanager
-def one_core() -> Iterator[None]:
-    """Pin the process, where the platform can. Elsewhere, CPU time still counts every thread."""
+def one_core(index: int = -1) -> Iterator[None]:
+    """Pin the calling thread, where the platform can. Elsewhere, CPU time still counts every thread."""
     if not hasattr(os, "sched_setaffinity"):
         yield
         return
     allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {max(allowed)})
+    os.sched_setaffinity(0, {sorted(allowed)[index]})
     try:
         yield
     finally:
