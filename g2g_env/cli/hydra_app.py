@@ -15,6 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 import g2g_env.schemas.env  # noqa: F401  (registers the schema)
 from g2g_env.errors import InputError, unknown
+from g2g_env.ids import builtin_name
 
 _SWEEP_FLAGS = {"-m", "--multirun"}
 _PLAIN = re.compile(r"[\w\s/:+.$%*@?|,${}-]*", re.ASCII)
@@ -26,7 +27,7 @@ def run(argv: list[str], config_name: str, task: Callable[[Any], int | None], us
 
     With `-m`, Hydra's launcher runs `task`, which must be a module's function, for each job of the sweep.
     """
-    overrides = [_quoted(word) for word in argv if word not in _SWEEP_FLAGS]
+    overrides = [_quoted(_with_system_names(word)) for word in argv if word not in _SWEEP_FLAGS]
     try:
         if {"-h", "--help"} & set(argv):
             config = _compose(config_name, [word for word in overrides if not word.startswith("-")])
@@ -45,6 +46,14 @@ def run(argv: list[str], config_name: str, task: Callable[[Any], int | None], us
 def is_sweep(argv: list[str]) -> bool:
     """Whether the arguments ask for a sweep: by `-m`, or by naming a packaged sweep or launcher."""
     return any(word in _SWEEP_FLAGS or word.startswith(("+sweep=", "+launcher=")) for word in argv)
+
+
+def _with_system_names(override: str) -> str:
+    """Let `env=` take an id, or a name in any letter case."""
+    key, _, names = override.partition("=")
+    if key != "env" or not names:
+        return override
+    return "env=" + ",".join(builtin_name(name) or name for name in names.split(","))
 
 
 def _quoted(override: str) -> str:

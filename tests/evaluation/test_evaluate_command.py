@@ -46,6 +46,12 @@ def test_episodes_are_those_of_the_env(episodes, capsys):
     assert "Score" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("name", ["g2g/IEEE34-2DC-v0", "IEEE34-2DC"])
+def test_an_env_is_named_by_its_id_or_in_any_case(name, episodes):
+    assert main(["evaluate", f"env={name}", "agents=[none]", "limit=1", "out=e"]) == 0
+    assert [row["env"] for row in episodes("e")] == ["ieee34-2dc"]
+
+
 def test_splits_and_files_mix_and_are_recorded(episodes):
     assert evaluate("agents=[none]", "split=[val,stress]", "limit=1") == 0
     assert [row["scenario"] for row in episodes("e")] == ["val-0", "stress-0", "a.yaml", "b.yaml"]
