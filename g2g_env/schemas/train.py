@@ -42,16 +42,16 @@ class Recipe:
     margins: bool = True
     sharpen: bool = True
     mask_ends: bool = True
-    hidden: list[int] = field(default_factory=lambda: [64, 64])
+    hidden: list[int] = field(default_factory=lambda: [128, 128])
     activation: str = "relu"
     hold_bias: float = 2.0
     eagerness: float = 1.5
 
-    steps: int = 8_000_000
+    steps: int = 10_000_000
     worlds: int = 256
     twins: int = 4
-    decisions: int = 64
-    hold_s: int = 5
+    decisions: int = 96
+    hold_s: int = 3
     random_initial_batch: bool = True
 
     soften_above: float | None = 0.3
@@ -65,7 +65,7 @@ class Recipe:
     entropy: float = 0.08
     final_entropy: float = 0.02
     gamma: float = 0.999
-    gae_lambda: float = 0.87
+    gae_lambda: float = 0.92
     clip: float = 0.2
 
     validations: int = 6
