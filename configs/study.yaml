@@ -11,5 +11,5 @@ out: runs/study-${study.name}
 hydra:
   output_subdir: null
   sweep:
-    dir: runs/study-sweep
-    subdir: ${hydra.job.num}
+    dir: runs
+    subdir: study-${study.name}

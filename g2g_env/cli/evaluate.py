@@ -10,9 +10,6 @@ from pathlib import Path
 from textwrap import wrap
 from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
-
 from g2g_env.benchmark.entrants import agent_entrant, allow_imports_from, policy_entrant
 from g2g_env.benchmark.evaluation import Failure, evaluate
 from g2g_env.benchmark.page import render_page
@@ -20,7 +17,7 @@ from g2g_env.benchmark.result import Entrant, Result, load_result
 from g2g_env.benchmark.standings import standings
 from g2g_env.benchmark.trial import Trial, plan_trial
 from g2g_env.cli.console import print_boards, progress_bar
-from g2g_env.cli.hydra_app import is_sweep, run
+from g2g_env.cli.hydra_app import is_sweep, output_folder, run
 from g2g_env.envs import agent_names
 from g2g_env.envs.settings import require_count
 from g2g_env.errors import InputError, unknown
@@ -75,8 +72,7 @@ def main(argv: list[str]) -> int:
 
 def run_evaluation(config: EvaluateConfig) -> int:
     """One evaluation, alone or as a job of a sweep."""
-    sweeping = HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
-    out = Path(HydraConfig.get().runtime.output_dir if sweeping else config.out).expanduser()
+    out = output_folder(config.out)
     earlier = _earlier_files(out, config.overwrite)
     if config.jobs is not None:
         require_count("jobs", config.jobs)

@@ -5,11 +5,14 @@ import re
 import shutil
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -46,6 +49,12 @@ def run(argv: list[str], config_name: str, task: Callable[[Any], int | None], us
 def is_sweep(argv: list[str]) -> bool:
     """Whether the arguments ask for a sweep: by `-m`, or by naming a packaged sweep or launcher."""
     return any(word in _SWEEP_FLAGS or word.startswith(("+sweep=", "+launcher=")) for word in argv)
+
+
+def output_folder(out: str) -> Path:
+    """Where a command writes: `out`, or the job's own folder in a sweep."""
+    sweeping = HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
+    return Path(HydraConfig.get().runtime.output_dir if sweeping else out).expanduser()
 
 
 def _with_system_names(override: str) -> str:

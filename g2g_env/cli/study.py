@@ -25,6 +25,7 @@ violations.png and power_throughput.png.
 
 Studies: {_STUDIES}.
 `g2g profiles` lists the profiles. Give one target for each, one for all, or none to keep their own.
+With -m, a,b,c values are swept, and job N writes to DIR/N.
 """
 _TABLE, _BARS, _CURVES = "study.csv", "violations.png", "power_throughput.png"
 _SHOWN = {
@@ -43,13 +44,15 @@ def main(argv: list[str]) -> int:
     """Run `g2g study`."""
     # To Hydra `study=` names a packaged file, but a user's own file is the natural thing to put there.
     argv = [re.sub(r"^study=(?=.*\.ya?ml$)", "file=", word, flags=re.IGNORECASE) for word in argv]
+    if hydra_app.is_sweep(argv) and any(word.startswith("out=") for word in argv):
+        argv += ["hydra.sweep.dir=${out}", "hydra.sweep.subdir=${hydra.job.num}"]
     return hydra_app.run(argv, "study", study, _USAGE)
 
 
 def study(config: StudyCommand) -> int:
     """Run the study that `config` describes, and write its files. Returns 1 if a power flow failed."""
     title, candidates = _candidates(config)
-    out = Path(config.out).expanduser()
+    out = hydra_app.output_folder(config.out)
     if config.seed < 0:
         raise InputError(f"seed must not be negative; got {config.seed}.")
     for path in (out / name for name in (_TABLE, _BARS, _CURVES)):

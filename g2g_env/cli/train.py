@@ -3,14 +3,12 @@
 import sys
 from pathlib import Path
 
-from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from hydra.utils import get_method
 from rich.progress import Progress
 
 from g2g_env.benchmark.run_record import RunRecord, Validation
 from g2g_env.cli.console import progress_bar
-from g2g_env.cli.hydra_app import is_sweep, run
+from g2g_env.cli.hydra_app import is_sweep, output_folder, run
 from g2g_env.errors import InputError
 from g2g_env.schemas.train import TRAINER, TrainConfig
 
@@ -51,8 +49,7 @@ def run_training(config: TrainConfig) -> None:
         raise InputError(f"seed must be from 0 to {2**32 - 1}; got {config.seed}.")
     options = config.env.options(config.system) | {"grid": config.grid}
     default = f"runs/{Path(options['system']).stem}-{config.agent.algorithm}-seed{config.seed}"
-    sweeping = HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
-    out = Path(HydraConfig.get().runtime.output_dir if sweeping else config.out or default).expanduser()
+    out = output_folder(config.out or default)
     with progress_bar(transient=True) as bar:
         watcher = _Watcher(bar, out)
         try:

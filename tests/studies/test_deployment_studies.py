@@ -90,6 +90,12 @@ def test_a_list_of_profiles_and_targets():
     assert float(free["ofo_violation_pu_s"]) < float(free["none_violation_pu_s"]) / 2
 
 
+def test_a_sweep_gives_each_job_a_folder():
+    assert main(["-m", f"profiles=[{SMALL}]", "peak_mw=2,3", "out=s"]) == 0
+    fewer, more = (int(rows_of(f"s/{job}")[SMALL]["replicas"]) for job in "01")
+    assert more == pytest.approx(1.5 * fewer, abs=2)
+
+
 def test_a_study_file_finds_its_profiles_and_keeps_labels_as_text():
     save_profile(load_profile(SMALL), "mine/model.json")
     Path("mine/study.yaml").write_text(
