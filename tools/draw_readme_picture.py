@@ -1,4 +1,4 @@
-"""Draw docs/images/episode.png: the env's own frame, late in a test episode under the shipped PPO policy."""
+"""Draw docs/images/episode.png: the env's last frame of a test episode under the shipped PPO policy."""
 
 from pathlib import Path
 
@@ -6,7 +6,7 @@ from matplotlib.image import imsave
 
 from g2g_env.envs import G2GEnv
 
-SCENARIO, UNTIL_S, EVERY_S = 2, 3000, 20
+SCENARIO, UNTIL_S, EVERY_S = 0, 3600, 20
 
 if __name__ == "__main__":
     env = G2GEnv(system="ieee123-4dc", split="test", render_mode="rgb_array")
