@@ -20,6 +20,7 @@ import numpy as np
 import g2g_env
 from g2g_env.errors import InputError
 from g2g_env.grid import FastGrid, Feeder, FeederGrid, OpenDSSGrid, load_feeder
+from g2g_env.sim.arrays import Floats
 from g2g_env.sim.layout import Port
 
 IEEE123 = Path(g2g_env.__file__).parent / "data" / "feeders" / "ieee123" / "Master.dss"
@@ -69,7 +70,7 @@ def step_us(grid: FeederGrid, steps: int, swing_kw: float = SWING_KW) -> float:
     return min(rounds) / steps / len(worlds) * 1e6
 
 
-def measure(feeder: Feeder) -> tuple[list[float], float]:
+def measure(feeder: Feeder) -> Floats:
     """The fast backend's µs for a step, µs for one iteration and kB, all per world; and OpenDSS's µs."""
     steps = max(4, 20_000 // len(feeder.node_names))
     fast_us = [step_us(attach(FastGrid, feeder, WORLDS), steps, swing_kw) for swing_kw in (SWING_KW, 0)]
@@ -79,7 +80,7 @@ def measure(feeder: Feeder) -> tuple[list[float], float]:
     gc.collect()
     held_bytes = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    return [*fast_us, held_bytes / WORLDS / 1e3], step_us(attach(OpenDSSGrid, feeder, 1), steps)
+    return np.array([*fast_us, held_bytes / WORLDS / 1e3, step_us(attach(OpenDSSGrid, feeder, 1), steps)])
 
 
 def resident_mb() -> float:
@@ -119,8 +120,7 @@ def main() -> None:
         for path in [*(side_by_side(copies, Path(folder)) for copies in (1, 4, 16, 32)), *arguments.feeders]:
             feeder = load_feeder(path)
             nodes = len(feeder.node_names)
-            fast, opendss_us = measure(feeder)
-            costs = np.array([*fast, opendss_us])
+            costs = measure(feeder)
             yardstick = costs / nodes if yardstick is None else yardstick
             name = path.parent.name if path.stem.lower().startswith("master") else path.stem
             cells = zip(costs, costs / nodes / yardstick, strict=True)

@@ -97,17 +97,20 @@ def by_threads(name: str, plan: Plan) -> dict[str, Any]:
     if cores() < 2:
         raise CannotMeasureError("Two threads need two cores, and this process has one.")
     _prepare_scenarios(name)
-    sizes = {WORLDS: ({}, plan.episode_steps), MANY_WORLDS: (windows(plan), plan.window_steps)}
-    result: dict[str, Any] = {}
-    for worlds, (options, steps) in sizes.items():
-        plays: dict[int | str, Contestant] = {
-            threads: RandomPlay(name, worlds, threads=threads, **options) for threads in (1, 2)
-        }
-        if worlds == MANY_WORLDS:  # in the same rounds, since a virtual machine's cores move about its host
-            plays |= _unrelated_power_flows(name)
-        step_us = interleaved(plays, steps, plan.rounds // 2, time.perf_counter)
-        result[str(worlds)] = {str(threads): step_us[threads] / worlds for threads in (1, 2)}
-    return {**result, "machine_gain": step_us["in turn"] / step_us["at once"]}
+    rounds, clock = plan.rounds // 2, time.perf_counter
+    few_us = interleaved(_one_and_two_threads(name, WORLDS), plan.episode_steps, rounds, clock)
+    # In the same rounds, since a virtual machine's cores move about its host.
+    many = _one_and_two_threads(name, MANY_WORLDS, **windows(plan)) | _unrelated_power_flows(name)
+    many_us = interleaved(many, plan.window_steps, rounds, clock)
+    by_size = {
+        str(worlds): {threads: step_us[threads] / worlds for threads in ("1", "2")}
+        for worlds, step_us in ((WORLDS, few_us), (MANY_WORLDS, many_us))
+    }
+    return {**by_size, "machine_gain": many_us["in turn"] / many_us["at once"]}
+
+
+def _one_and_two_threads(name: str, worlds: int, **options: Any) -> dict[str, Contestant]:
+    return {str(threads): RandomPlay(name, worlds, threads=threads, **options) for threads in (1, 2)}
 
 
 def _unrelated_power_flows(name: str) -> dict[str, Contestant]:
