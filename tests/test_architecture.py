@@ -12,7 +12,8 @@ RANK = {
     "envs": 5,
     "schemas": 6,
     "benchmark": 7,
-    "cli": 8,
+    **dict.fromkeys(["hosting", "integrations"], 8),
+    "cli": 9,
 }
 
 

@@ -16,7 +16,6 @@ from g2g_env.benchmark.rollout import rollout
 from g2g_env.benchmark.run_record import RunRecord, Validation
 from g2g_env.benchmark.run_report import render_report
 from g2g_env.envs import METRICS, Agent, EnvSettings, View
-from g2g_env.envs.reward import REWARD
 from g2g_env.envs.task import resolve_system
 from g2g_env.errors import InputError
 from g2g_env.files.text import write_atomic
@@ -156,8 +155,8 @@ class _Run:
     def _update(self, number: int) -> None:
         learner, worlds = self._learner, self._learner.worlds
         learner.update(number)
-        rows = {"reward": REWARD, **worlds.core.info_rows}
-        parts = {name: float(f"{worlds.outcome[row]:.6g}") for name, row in rows.items()}
+        names = ("reward", *worlds.core.info_names)
+        parts = {name: float(f"{mean:.6g}") for name, mean in zip(names, worlds.outcome, strict=True)}
         self._checkpoint.record.rollouts.append(parts)
         self._log("rollout", parts)
 

@@ -7,7 +7,6 @@ from time import perf_counter
 import numpy as np
 
 from g2g_env.envs import Core, EnvSettings
-from g2g_env.envs.reward import COST, REWARD, VOLTAGE
 from g2g_env.schemas.train import Recipe
 from g2g_env.sim.arrays import Bools, Floats, Ints, Singles
 
@@ -25,7 +24,7 @@ class Worlds:
         self.core, self._recipe = Core(settings, recipe.worlds), recipe
         self.simulator_s = 0.0
         """Wall time spent in resets, steps and observations."""
-        self.outcome: Floats = np.zeros(REWARD + 1)
+        self.outcome: Floats = np.zeros(1 + len(self.core.info_names))
         """The env's own reward and its parts, as means per step of the present rollout."""
         # A battery's power is a level, which has to be asked for again while a decision is held.
         self._levels = np.char.startswith(self.core.task.actions.names, "storage:")
@@ -49,13 +48,14 @@ class Worlds:
     def step(self, actions: Ints) -> tuple[Singles, Floats, Bools]:
         """Act, then hold. Returns observations, rewards (1 or sites, worlds), and which worlds diverged."""
         core, recipe = self.core, self._recipe
-        ledger, worlds = core.ledger, core.worlds
-        source = ledger.by_site.T if recipe.local_reward else ledger.outcome[:, None]
-        seconds = np.zeros((recipe.hold_s, *source.shape))
+        worlds, members = core.worlds, len(core.system.sites) if recipe.local_reward else 1
+        seconds = np.zeros((recipe.hold_s, len(self.outcome), members, len(worlds)))
         with self._timed():
             for second in range(recipe.hold_s):
                 ended = core.step(actions, worlds)
-                seconds[second] = source
+                seconds[second] = (
+                    core.site_outcome().swapaxes(1, 2) if members > 1 else core.outcome()[:, None]
+                )
                 if len(worlds) < len(core.worlds):
                     seconds[second, ..., np.setdiff1d(core.worlds, worlds)] = 0
                 if ended and not len(worlds := np.flatnonzero(core.running)):
@@ -72,8 +72,8 @@ class Worlds:
     def _training_reward(self, seconds: Floats, diverged: Bools) -> Floats:
         """Sum up `seconds` (hold_s, outcome, 1 or sites, worlds)."""
         recipe = self._recipe
-        penalty = recipe.violation_price * seconds[:, COST] - seconds[:, VOLTAGE]
-        service = seconds[:, VOLTAGE + 1 : COST].sum(axis=(0, 1))
+        _, voltage, *others, cost = seconds.swapaxes(0, 1)
+        penalty, service = recipe.violation_price * cost - voltage, np.stack(others, axis=1).sum(axis=(0, 1))
         if (knee := recipe.soften_above) is None:
             return np.asarray(service - penalty.sum(axis=0))
         softened = np.minimum(2 * knee * (np.sqrt(1 + penalty / knee) - 1), _WORST_PENALTY)

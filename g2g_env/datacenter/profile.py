@@ -104,6 +104,8 @@ class Profile:
     """Tokens per second per replica."""
     source: str
     """Who measured it."""
+    output_tokens: float | None = None
+    """The mean length of a request's output, which serving="queue" needs."""
 
     @property
     def batch_sizes(self) -> tuple[int, ...]:

@@ -61,6 +61,7 @@ class _ProfileFile(Schema):
     latency_fit: _Fit
     throughput_fit: _Fit
     source: str
+    output_tokens: PositiveFloat | None = None
 
     @model_validator(mode="after")
     def _ladder_is_measured(self) -> Self:

@@ -9,7 +9,6 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from g2g_env.envs.core import Core
-from g2g_env.envs.reward import DIVERGED, RUNNING
 from g2g_env.envs.settings import EnvSettings, check_option_names, require_count
 from g2g_env.errors import InputError, unknown
 from g2g_env.scenarios import System
@@ -81,13 +80,13 @@ class CoreAdapter:
             self.render_mode = render_mode
 
     def _require_running(self) -> None:
-        if self.core.ledger.status[0] != RUNNING:
+        if not self.core.running[0]:
             raise ResetNeeded("No episode is running: call reset() before step().")
 
     def _ending(self) -> tuple[bool, dict[str, float]]:
         """Whether the first world diverged, and its metrics."""
         metrics = {name: float(values[0]) for name, values in self.core.metrics().items()}
-        return bool(self.core.ledger.status[0] == DIVERGED), metrics
+        return bool(self.core.diverged[0]), metrics
 
     def _frame(self, world: int = 0) -> NDArray[np.uint8] | None:
         if self.render_mode is None:

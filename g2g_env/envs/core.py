@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from g2g_env.envs.episodes import EpisodeSampler, ScenarioChoice
-from g2g_env.envs.metrics import episode_metrics, violation_window_s
+from g2g_env.envs.metrics import METRICS, episode_metrics, violation_window_s
+from g2g_env.envs.observation import Observer
 from g2g_env.envs.reward import COST, DEVICES, DIVERGED, REWARD, REWARD_PARTS, RUNNING, TRUNCATED, Ledger
 from g2g_env.envs.settings import EnvSettings, require_count
 from g2g_env.envs.task import Task, resolve_system
@@ -56,8 +57,10 @@ class Core:
         """The number of each world's episode. No number is given twice, not even after `set_state`."""
         self._begun = self.resets.copy()
         parts = REWARD_PARTS if settings.controls else REWARD_PARTS[:DEVICES]
-        self.info_rows = {**{name: row for row, name in enumerate(parts)}, "cost": COST}
-        """The entries of `info`, and their rows in `ledger.outcome`."""
+        self.info_names = (*parts, "cost")
+        """The parts of the reward, then the constraint cost."""
+        self.metric_names: tuple[str, ...] = METRICS
+        self._rows = [*range(len(parts)), COST]
         self._ticks = range(self.plant.clock.tick_s.denominator)
         self._tick_s = float(self.plant.clock.tick_s)
 
@@ -95,14 +98,22 @@ class Core:
             ledger.by_site[worlds, :, DEVICES] = -np.sum(costs, axis=0)[worlds]
         return task.scorer.settle(ledger, plant, worlds)
 
-    def observe(self) -> Singles:
-        """A fresh array (worlds, entries)."""
-        return self.task.observer.observe(self.plant, self.ledger)
+    def observe(self, observer: Observer | None = None) -> Singles:
+        """A fresh array (worlds, entries), in the task's own layout or in another."""
+        return (observer or self.task.observer).observe(self.plant, self.ledger)
 
     @property
     def reward(self) -> Floats:
         """(worlds,), of the last step."""
         return np.array(self.ledger.outcome[REWARD])
+
+    def outcome(self) -> Floats:
+        """A fresh array (1 + info names, worlds) of the last step: the reward, then each of `info_names`."""
+        return np.array(self.ledger.outcome[[REWARD, *self._rows]])
+
+    def site_outcome(self) -> Floats:
+        """Like `outcome`, but (1 + info names, worlds, sites): each site's own share."""
+        return np.moveaxis(self.ledger.by_site[..., [REWARD, *self._rows]], -1, 0)
 
     @property
     def running(self) -> Bools:

@@ -16,7 +16,6 @@ from g2g_env.envs.controls import Head
 from g2g_env.envs.driver import Driver
 from g2g_env.envs.episodes import world_rngs
 from g2g_env.envs.padding import PADDING, site_columns
-from g2g_env.envs.reward import REWARD
 from g2g_env.envs.settings import EnvSettings
 from g2g_env.errors import InputError, unknown
 from g2g_env.sim.arrays import Bools, Ints, Singles
@@ -166,7 +165,7 @@ class G2GParallelEnv(CoreAdapter, ParallelEnv[str, Singles, Ints]):
             infos = {name: {**info, "metrics": dict(metrics)} for name, info in infos.items()}
         if self.render_mode == "human":
             self._frame()
-        rewards = {name: self._outcome(name)[REWARD] for name in agents}
+        rewards = {name: self._outcome(name)[0] for name in agents}
         truncated = ended > 0 and not diverged
         return (
             self._observations(),
@@ -177,7 +176,7 @@ class G2GParallelEnv(CoreAdapter, ParallelEnv[str, Singles, Ints]):
         )
 
     def state(self) -> Singles:
-        state: Singles = self._state_observer.observe(self.core.plant, self.core.ledger)[0]
+        state: Singles = self.core.observe(self._state_observer)[0]
         return state
 
     def metrics(self) -> dict[str, float]:
@@ -235,15 +234,15 @@ class G2GParallelEnv(CoreAdapter, ParallelEnv[str, Singles, Ints]):
         return {name: joint[own] for name, own in self._observed.items()}
 
     def _outcome(self, agent: str) -> list[float]:
-        ledger = self.core.ledger
-        outcome = (
-            ledger.by_site[0, self._sites[agent]] if self.reward_mode == "local" else ledger.outcome[:, 0]
-        )
+        core, local = self.core, self.reward_mode == "local"
+        outcome = core.site_outcome()[:, 0, self._sites[agent]] if local else core.outcome()[:, 0]
         return [float(value) for value in outcome.tolist()]
 
     def _info(self, agent: str, diverged: bool) -> dict[str, Any]:
-        outcome = self._outcome(agent)
-        return {**{name: outcome[row] for name, row in self.core.info_rows.items()}, "diverged": diverged}
+        return {
+            **dict(zip(self.core.info_names, self._outcome(agent)[1:], strict=True)),
+            "diverged": diverged,
+        }
 
 
 def _named(names: tuple[str, ...], columns: Ints) -> tuple[str, ...]:

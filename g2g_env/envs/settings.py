@@ -46,6 +46,9 @@ class EnvSettings:
     regulator_controls: bool = False
     load_band_pu: tuple[float, float] | None = None
     threads: int = 1
+    serving: str | None = None
+    sensors: Mapping[str, float] | bool | None = None
+    outlook: bool | None = None
 
     @classmethod
     def of(cls, **options: Any) -> "EnvSettings":

@@ -10,7 +10,6 @@ from g2g_env.envs.action import checked_actions
 from g2g_env.envs.agent import Agent
 from g2g_env.envs.base import RENDER_FPS, RENDER_MODES, CoreAdapter, reset_options
 from g2g_env.envs.driver import Driver
-from g2g_env.envs.reward import REWARD
 from g2g_env.sim.arrays import Floats, Ints, Singles
 
 Step = tuple[Singles, float, bool, bool, dict[str, Any]]
@@ -114,15 +113,15 @@ class G2GEnv(CoreAdapter, gym.Env[Singles, Ints]):
         if type(action) is not np.ndarray or action.shape != self._action_shape:
             action = checked_actions(action, core.task.actions.heads, self._action_shape)
         ended = core.step(action[None])
-        outcome = core.ledger.outcome.ravel().tolist()
-        info: dict[str, Any] = {name: outcome[row] for name, row in core.info_rows.items()}
+        reward, *parts = core.outcome().ravel().tolist()
+        info: dict[str, Any] = dict(zip(core.info_names, parts, strict=True))
         diverged = False
         if ended:
             diverged, info["metrics"] = self._ending()
         info["diverged"] = diverged
         if self.render_mode == "human":
             self._frame()
-        return core.observe()[0], outcome[REWARD], diverged, ended > 0 and not diverged, info
+        return core.observe()[0], reward, diverged, ended > 0 and not diverged, info
 
     def metrics(self) -> dict[str, float]:
         """The metrics of the episode so far, for one that a wrapper such as `TimeLimit` cuts short."""

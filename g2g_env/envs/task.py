@@ -1,22 +1,24 @@
 """The decision problem laid over a plant: its actions, observation and score."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast, get_args
 
 from g2g_env.envs.action import ActionMap
 from g2g_env.envs.controls import build_controls
 from g2g_env.envs.observation import Observer
 from g2g_env.envs.reward import Scorer
 from g2g_env.envs.settings import EnvSettings
-from g2g_env.errors import InputError
+from g2g_env.errors import InputError, unknown
 from g2g_env.files.yaml_files import validate
 from g2g_env.scenarios import System, load_system
+from g2g_env.scenarios.field import FIELD_SENSORS, PERFECT_SENSORS, SensorSettings, Serving
 from g2g_env.scenarios.system_file import LoadBand, RewardWeights, canonical_obs_mode
 from g2g_env.sim import Plant
 
 
 def resolve_system(settings: EnvSettings) -> System:
-    """The settings' system, with their reward weights and load band in place of its own."""
+    """The settings' system, with their reward weights, load band and Field options in place of its own."""
     system = load_system(settings.system, workloads=settings.workloads)
     if settings.reward:
         weights = {**vars(system.reward), **{str(name).lower(): w for name, w in settings.reward.items()}}
@@ -26,7 +28,26 @@ def resolve_system(settings: EnvSettings) -> System:
             system,
             load_band_pu=validate(LoadBand, {"load_band_pu": settings.load_band_pu}, "options").load_band_pu,
         )
+    if settings.serving is not None:
+        if settings.serving not in get_args(Serving):
+            raise unknown("serving", settings.serving, get_args(Serving))
+        system = replace(system, serving=cast(Serving, settings.serving))
+    if settings.sensors is not None:
+        system = replace(system, sensors=_sensors(system.sensors, settings.sensors))
+    if settings.outlook is not None:
+        if settings.outlook not in (True, False):
+            raise unknown("outlook", settings.outlook, (True, False))
+        system = replace(system, outlook=bool(settings.outlook))
     return system
+
+
+def _sensors(own: SensorSettings, given: Mapping[str, float] | bool) -> SensorSettings:
+    if isinstance(given, bool):
+        return FIELD_SENSORS if given else PERFECT_SENSORS
+    if not isinstance(given, Mapping):
+        raise InputError(f"sensors takes True, False or settings such as {{'delay_s': 2}}; got {given!r}.")
+    changes = {str(name).lower(): value for name, value in given.items()}
+    return validate(SensorSettings, vars(own) | changes, "sensors")
 
 
 class Task:

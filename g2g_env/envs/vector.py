@@ -12,7 +12,6 @@ from g2g_env.envs.agent import Agent
 from g2g_env.envs.base import RENDER_FPS, RENDER_MODES, CoreAdapter, reset_options
 from g2g_env.envs.driver import Driver
 from g2g_env.envs.episodes import world_rngs
-from g2g_env.envs.reward import REWARD
 from g2g_env.errors import InputError
 from g2g_env.sim.arrays import Bools, Floats, Ints, Singles
 
@@ -96,7 +95,7 @@ class G2GVectorEnv(CoreAdapter, VectorEnv[Any, Any, Any]):
         if not self._rngs:
             raise ResetNeeded("Call reset() before step().")
         # Rows: terminated, truncated, diverged, then the mask of each info entry.
-        flags = np.zeros((4 + len(core.info_rows), self.num_envs), np.bool_)
+        flags = np.zeros((4 + len(core.info_names), self.num_envs), np.bool_)
         if self._ended:
             flags[3:] = running = core.running
             ending = core.step(actions, np.flatnonzero(running)) if running.any() else 0
@@ -106,10 +105,10 @@ class G2GVectorEnv(CoreAdapter, VectorEnv[Any, Any, Any]):
             flags[3:] = True
             self._ended = core.step(actions)
 
-        outcome = core.ledger.outcome.copy()
+        outcome = core.outcome()
         info: dict[str, Any] = {"diverged": flags[2], "_diverged": flags[3]}
-        for mask, (name, row) in enumerate(core.info_rows.items(), 4):
-            info[name], info["_" + name] = outcome[row], flags[mask]
+        for row, name in enumerate(core.info_names, 1):
+            info[name], info["_" + name] = outcome[row], flags[3 + row]
         if self._ended:
             ended = ~core.running
             flags[0] = flags[2] = core.diverged
@@ -121,7 +120,7 @@ class G2GVectorEnv(CoreAdapter, VectorEnv[Any, Any, Any]):
             )
         if self.render_mode == "human":
             self._frame()
-        return core.observe(), outcome[REWARD], flags[0], flags[1], info
+        return core.observe(), outcome[0], flags[0], flags[1], info
 
     def what_if(self, actions: Ints) -> Step:
         """What `step(actions)` would return. The env stays as it is."""

@@ -112,7 +112,8 @@ def scenario_content(scenario: Scenario) -> dict[str, object]:
         "initial_batch": scenario.initial_batch,
         "replicas": {site: group(models) for site, models in scenario.replicas.items()},
         "training": [
-            {**vars(job), "shape": None if job.shape is None else job.shape.points()}
+            {name: getattr(job, name) for name in TrainingEntry.model_fields}
+            | {"shape": None if job.shape is None else job.shape.points()}
             for job in scenario.training
         ],
         "pv_kw": group(scenario.pv_kw),

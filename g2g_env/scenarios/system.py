@@ -3,7 +3,7 @@
 import hashlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,10 @@ from g2g_env.errors import InputError, unknown
 from g2g_env.grid import FastGrid, Feeder, OpenDSSGrid, UnsupportedFeederError
 from g2g_env.grid.loads import ScheduledLoads
 from g2g_env.grid.storage import Battery, Storage
-from g2g_env.scenarios.system_file import GeneratorRanges, OfoTuning, RewardWeights
+from g2g_env.scenarios.field import PERFECT_SENSORS, SensorSettings, Serving
+from g2g_env.scenarios.ranges import GeneratorRanges
+from g2g_env.scenarios.system_file import RewardWeights
+from g2g_env.scenarios.tuning import OfoTuning, Tuned
 from g2g_env.sim import DatacenterBackend, Deployment, Device, GridBackend, Port, Simulation, Site
 from g2g_env.sim.clock import Period
 from g2g_env.sim.controller import AnyController
@@ -46,6 +49,12 @@ class System:
     ofo: OfoTuning
     generator: GeneratorRanges
     library: Path | None
+    serving: Serving = "instant"
+    patience_s: float = 30.0
+    """How long a waiting request takes to give up, on average."""
+    sensors: SensorSettings = PERFECT_SENSORS
+    outlook: bool = False
+    tuned: Tuned = field(default_factory=Tuned)
 
     def __deepcopy__(self, memo: dict[int, object]) -> "System":
         return self
@@ -63,7 +72,10 @@ class System:
             *(list(self.pv_kw.items()), list(self.load_kw.items()), self.batteries, self.load_band_pu),
             [profile.digest for profile in self.profiles],
         )
-        return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+        queues = (self.patience_s, [profile.output_tokens for profile in self.profiles])
+        # Only what is in use counts, so that an option added later leaves the hashes of old tasks alone.
+        counted = (*parts, queues) if self.serving == "queue" else parts
+        return hashlib.sha256(repr(counted).encode()).hexdigest()[:16]
 
     def datacenter(self, period_s: Period = 1) -> ReplayDatacenter:
         """The packaged datacenter backend for these sites."""

@@ -6,6 +6,9 @@ from pydantic import AfterValidator, Field, NonNegativeFloat, NonNegativeInt, Po
 
 from g2g_env.errors import unknown
 from g2g_env.files.yaml_files import Schema
+from g2g_env.scenarios.field import SensorSettings, Serving
+from g2g_env.scenarios.ranges import GeneratorRanges, Range, Share
+from g2g_env.scenarios.tuning import OfoTuning, Tuned
 
 OBS_MODES = {
     "full-voltage": "full-voltage",
@@ -16,22 +19,11 @@ OBS_MODES = {
 }
 """Each accepted spelling, and the mode that it means."""
 
-Share = Annotated[float, Field(ge=0, le=1)]
-
 
 def canonical_obs_mode(spelling: str) -> str:
     if str(spelling) not in OBS_MODES:
         raise unknown("obs_mode", spelling, OBS_MODES)
     return OBS_MODES[spelling]
-
-
-def _ascending(bounds: tuple[float, float]) -> tuple[float, float]:
-    if bounds[0] > bounds[1]:
-        raise ValueError(f"should be [low, high], but is {list(bounds)}")
-    return bounds
-
-
-Range = Annotated[tuple[NonNegativeFloat, NonNegativeFloat], AfterValidator(_ascending)]
 
 
 class RewardWeights(Schema):
@@ -49,23 +41,8 @@ class RewardWeights(Schema):
     """Per start or stop of a whole deployment's worth of replicas."""
     replica_shed: NonNegativeFloat = 1.0
     """Per second that a whole deployment's worth of the scenario's replicas runs nowhere."""
-
-
-class OfoTuning(Schema):
-    """The settings of OFO that depend on the feeder."""
-
-    rho_v: PositiveFloat = 1.0
-    delta_p_kw: PositiveFloat = 50.0
-
-
-class GeneratorRanges(Schema):
-    """What the scenario generator draws from."""
-
-    pv_scale: Range = (0.5, 2.0)
-    load_scale: Range = (0.5, 2.0)
-    replica_scale: Range = (1.0, 1.0)
-    training_probability: Share = 0.0
-    training_gpus: NonNegativeInt = 2400
+    waiting: NonNegativeFloat = 0.1
+    """w_W, which counts with serving="queue" only."""
 
 
 class DeploymentEntry(Schema):
@@ -113,3 +90,8 @@ class SystemFile(LoadBand):
     ofo: OfoTuning = Field(default_factory=OfoTuning)
     generator: GeneratorRanges = Field(default_factory=GeneratorRanges)
     library: str | None = None
+    serving: Serving = "instant"
+    patience_s: Annotated[float, Field(ge=1)] = 30.0
+    sensors: SensorSettings = Field(default_factory=SensorSettings)
+    outlook: bool = False
+    tuned: Tuned = Field(default_factory=Tuned)

@@ -81,6 +81,11 @@ def _build(name: str, spec: SystemFile, folder: Path, workloads: Path | None) ->
         ofo=spec.ofo,
         generator=spec.generator,
         library=None if spec.library is None else resolve_path(spec.library, folder),
+        serving=spec.serving,
+        patience_s=spec.patience_s,
+        sensors=spec.sensors,
+        outlook=spec.outlook,
+        tuned=spec.tuned,
     )
 
 

@@ -15,7 +15,7 @@ from g2g_env.sim.datacenter import DatacenterBackend, DatacenterState
 from g2g_env.sim.layout import Deployment, Port, Site
 from g2g_env.sim.log import Log
 from g2g_env.sim.loop import Simulation
-from g2g_env.sim.scenario import Episode, Scenario, TrainingJob
+from g2g_env.sim.scenario import Episode, ModelError, Scenario, TrainingJob
 from g2g_env.sim.series import Series
 
 __all__ = [
@@ -32,6 +32,7 @@ __all__ = [
     "GridBackend",
     "GridState",
     "Log",
+    "ModelError",
     "Plant",
     "Port",
     "ScaleReplicas",

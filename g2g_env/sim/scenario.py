@@ -14,6 +14,7 @@ from g2g_env.sim.series import Series
 T = TypeVar("T")
 
 DEFAULT_BATCH = 128
+DEFAULT_DEMAND = 0.3
 LONGEST_DURATION_S = 31 * 86_400
 
 
@@ -35,12 +36,16 @@ class TrainingJob:
     gpus: int
     peak_w_per_gpu: float = 400.0
     shape: Series | None = None
+    period_s: float = 50.0
+    """The length of the synthetic shape's cycle of computing and exchanging."""
 
     def __post_init__(self) -> None:
         if not (isfinite(self.end_s) and 0 <= self.start_s < self.end_s):
             raise InputError(f"training needs 0 <= start_s < end_s; got {self.start_s:g} and {self.end_s:g}.")
         if not (self.gpus >= 0 and self.peak_w_per_gpu >= 0 and isfinite(self.peak_kw)):
             raise InputError("training needs gpus and peak_w_per_gpu that are finite and not negative.")
+        if not (isfinite(self.period_s) and self.period_s > 0):
+            raise InputError(f"training needs a period_s above 0; got {self.period_s:g}.")
         if self.shape is not None:
             object.__setattr__(self, "shape", shape := Series.of(self.shape))
             _check_shares(shape.values.min(), shape.values.max())
@@ -48,6 +53,17 @@ class TrainingJob:
     @property
     def peak_kw(self) -> float:
         return self.gpus * self.peak_w_per_gpu / 1000
+
+
+class ModelError(NamedTuple):
+    """How a deployment differs from its profile, as factors. Only an agent that sees the future knows."""
+
+    output_tokens: float = 1.0
+    power_span: float = 1.0
+    """On the power beyond that of the lowest rung."""
+
+
+Demand = Series | ArrayLike | Mapping[str, Series | ArrayLike | Mapping[str, Series | ArrayLike]]
 
 
 @dataclass(frozen=True)
@@ -58,6 +74,10 @@ class Scenario:
     is a number, `[time_s, value]` points or a `Series`. Replicas left out stay at the system's count;
     PV and loads left out are zero. `initial_batch` is one size for all, or maps site, then model, to a
     size. Left out, it is the largest rung up to 128.
+
+    `demand` is the interactive requests that arrive under serving="queue", as a share of those that batch
+    size 128 can finish. It is one series for all, or maps a site to one, or site, then model. Left out,
+    it is 0.3. `model_error` maps site, then model, to a `ModelError`.
     """
 
     duration_s: int = 3600
@@ -69,6 +89,8 @@ class Scenario:
     name: str = "scenario"
     violation_window_s: tuple[int, int] | None = None
     """When `none` first and last violates, if that is known."""
+    demand: Demand | None = None
+    model_error: Mapping[str, Mapping[str, ModelError]] = field(default_factory=dict)
     _prepared: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
