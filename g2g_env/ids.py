@@ -3,13 +3,15 @@
 from g2g_env.errors import unknown
 
 CUSTOM_ID = "g2g/Custom-v0"
+IDEAL_SYSTEMS = tuple(f"ieee{feeder}-{sites}dc" for feeder in (13, 34, 123) for sites in (1, 2, 4))
+"""The nine with the paper's idealisations: instant batch sizes, perfect sensors and a smooth sun."""
+PAPER_SYSTEMS = ("ieee13-1dc", "ieee34-2dc", "ieee123-4dc")
+FIELD_SYSTEMS = tuple(f"{name}-field" for name in PAPER_SYSTEMS)
+"""The paper's three without those idealisations."""
 ENV_IDS = {
-    f"ieee{feeder}-{sites}dc": f"g2g/IEEE{feeder}-{sites}DC-v0"
-    for feeder in (13, 34, 123)
-    for sites in (1, 2, 4)
+    name: f"g2g/{name.upper().replace('FIELD', 'Field')}-v0" for name in (*IDEAL_SYSTEMS, *FIELD_SYSTEMS)
 }
 """The built-in systems' names, and their env ids."""
-PAPER_SYSTEMS = ("ieee13-1dc", "ieee34-2dc", "ieee123-4dc")
 
 
 def builtin_name(name_or_id: str) -> str | None:

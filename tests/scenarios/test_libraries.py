@@ -4,18 +4,19 @@ from pathlib import Path
 import gymnasium as gym
 import pytest
 
-from g2g_env import ENV_IDS, InputError
+from g2g_env import InputError
 from g2g_env.benchmark.rollout import rollout
 from g2g_env.benchmark.screening import KINDS, build_library, kind_of
 from g2g_env.cli import main
 from g2g_env.envs import EnvSettings
+from g2g_env.ids import IDEAL_SYSTEMS
 from g2g_env.scenarios import load_library, load_system
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "formats"
 VIOLATION = "voltage_violation_pu_s"
 
 
-@pytest.mark.parametrize("name", ENV_IDS)
+@pytest.mark.parametrize("name", IDEAL_SYSTEMS)
 def test_the_shipped_test_split_is_screened_and_has_every_kind(name):
     system = load_system(name)
     library = load_library(system)

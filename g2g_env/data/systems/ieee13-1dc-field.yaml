@@ -1,0 +1,21 @@
+# The Field task on the feeder and sites of ieee13-1dc.
+version: 1
+feeder: ieee13
+datacenters:
+  - bus: "671"
+    base_kw: 1500
+    gpus: 7200
+    replicas: {Llama-3.1-8B: 720, Llama-3.1-70B: 180, Llama-3.1-405B: 90, Qwen3-30B-A3B: 480, Qwen3-235B-A22B: 210}
+pv_kw: {"675": 900}
+load_kw: {"680": 900}
+storage:  # idle unless a control or a controller drives it
+  - {bus: "671", power_kw: 400, energy_kwh: 400}
+ignore_buses: ["650", "rg60"]
+load_band_pu: [0.7, 1.3]  # GPUs' supplies draw constant power
+serving: queue
+sensors: {noise_pu: 0.001, bias_pu: 0.001, period_s: 2, delay_s: 2, dropout: 0.02}
+outlook: true
+reward: {voltage: 5000, throughput: 0.05, latency: 0.1, switching: 0.1, waiting: 0.1}
+obs_mode: full-voltage
+ofo: {rho_v: 1, delta_p_kw: 100}
+generator: {replica_scale: [0.6, 1.0], pv_scale: [0.5, 3.0], training_probability: 0.69}
