@@ -60,6 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--ladder", type=_ladder, metavar="8,16,32", help="batch sizes (default: those that meet the target)")
     add("--itl-samples", type=Path, metavar="CSV", help="raw latencies: batch_size, and itl_s or itl_ms")
     add("--throughput", type=Path, metavar="FILE", help="leaderboard file, or batch_size,throughput_tok_s")
+    add("--output-tokens", type=float, metavar="N", help="mean output length, which serving=queue needs")
     add("--assume-full-batches", action="store_true", help="with no throughput, take batch size / latency")
     add("--means-only", action="store_true", help="store each timeline's mean and spread, not its samples")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', where 1,234 could mean either")

@@ -60,6 +60,8 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 def _print_points(profile: Profile) -> None:
     print(f"{profile.name}: {profile.model_id} {profile.task}".strip())
     print(f"{profile.gpus_per_replica} {profile.gpu or 'GPU'}, target {profile.itl_target_s * 1e3:g} ms")
+    if profile.output_tokens is not None:
+        print(f"{profile.output_tokens:,.0f} output tokens a request")
     rows = [
         (
             str(point.batch_size),

@@ -15,7 +15,7 @@ from g2g_env.files.yaml_files import Schema, validate
 
 MAX_BATCH_SIZES = 256
 
-_KIND, _VERSION = "profile", 1
+_KIND, _VERSION = "profile", 2
 
 _Count = Annotated[int, Field(gt=0, le=2**20)]
 _Sigma = Annotated[float, Field(ge=0, le=10)]
@@ -61,7 +61,7 @@ class _ProfileFile(Schema):
     latency_fit: _Fit
     throughput_fit: _Fit
     source: str
-    output_tokens: PositiveFloat | None = None
+    output_tokens: PositiveFloat | None = None  # absent from version 1
 
     @model_validator(mode="after")
     def _ladder_is_measured(self) -> Self:

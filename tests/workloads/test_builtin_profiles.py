@@ -35,6 +35,7 @@ def test_builtin_profiles_are_what_the_importer_computes(shared_data, tmp_path, 
         stored = load_profile(fresh.name)
         for name in ("model_id", "task", "gpu", "gpus_per_replica", "itl_target_s", "ladder", "source"):
             assert getattr(stored, name) == getattr(fresh, name)
+        assert stored.output_tokens == pytest.approx(fresh.output_tokens)
         assert numbers(stored) == pytest.approx(numbers(fresh), rel=1e-3)
         # The tail of a fitted mixture is weakly determined, so it moves more between SciPy versions.
         spreads_s = [[point.latency.std_s for point in profile.points] for profile in (stored, fresh)]
@@ -58,11 +59,12 @@ def test_timelines_add_only_their_samples(shared_data):
     np.testing.assert_allclose(replayed.at(64).timeline_w, np.loadtxt(trace, delimiter=",", skiprows=1)[:, 1])
     assert builtin.at(64).timeline_w is None
     assert replayed.digest != builtin.digest
+    assert replayed.output_tokens == builtin.output_tokens == pytest.approx(400, rel=0.02)
 
 
 def test_the_digest_follows_the_numbers_and_not_the_name():
     profile = load_profile("Llama-3.1-8B")
-    assert replace(profile, name="other").digest == profile.digest
+    assert replace(profile, name="other", output_tokens=None).digest == profile.digest
     assert replace(profile, ladder=(8, 16)).digest != profile.digest
 
 
@@ -104,6 +106,12 @@ def test_a_version_1_profile_opens():
     profile = load_profile(FORMATS / "profile-v1.json")
     assert profile.ladder == (8, 16)
     assert profile.at(16).timeline_w.tolist() == [390, 410]
+    assert profile.output_tokens is None
+
+
+def test_a_version_2_profile_opens():
+    old, new = (load_profile(FORMATS / f"profile-v{version}.json") for version in (1, 2))
+    assert (new.output_tokens, new.digest) == (400, old.digest)
 
 
 def test_a_version_1_cached_fit_opens(tmp_path, monkeypatch):

@@ -29,6 +29,7 @@ def profile_from_arrays(
     task: str = "",
     gpu: str = "",
     source: str = "",
+    output_tokens: float | None = None,
 ) -> Profile:
     """Build a profile from one replica's measurements, with one entry per batch size in each sequence.
 
@@ -39,9 +40,11 @@ def profile_from_arrays(
         throughput_tok_s: Each the measured tokens per second.
         itl_s: Each a mean inter-token latency, raw samples of shape (samples,), or a `LatencyMixture`.
         ladder: By default the batch sizes whose mean latency meets `itl_target_s`.
+        output_tokens: The mean length of a request's output, which serving="queue" needs.
     """
     where = f"profile {name}"
     found = Measurements(where, name, model_id, task, gpu, gpus_per_replica, itl_target_s, ladder, source)
+    found.output_tokens = output_tokens
     sizes = _positive(batch_sizes, f"{where}: batch_sizes")
     if (sizes % 1).any() or not sizes.all() or len(set(sizes)) < len(sizes):
         raise InputError(f"{where}: batch_sizes must be distinct positive whole numbers.")

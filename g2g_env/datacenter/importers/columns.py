@@ -20,6 +20,7 @@ TIME = ("relative_time_s", "time_s")
 POWER = ("power_total_W", "power_w")
 THROUGHPUT = ("throughput_tok_s", "output_throughput_tokens_per_sec")
 LATENCY = ("itl_s", "itl_ms")
+OUTPUT = ("output_tokens", "avg_output_len", "mean_output_len", "output_len")
 LABEL = "model_label"
 
 
@@ -91,6 +92,14 @@ def throughputs(table: Table, label: str | None = None) -> dict[int, float]:
     """Return the mean of each batch size's rows of `throughput_tok_s`."""
     values = amounts(table, *THROUGHPUT)
     return {size: float(values[rows].mean()) for size, rows in rows_by_batch(table, label).items()}
+
+
+def output_tokens(table: Table, label: str | None = None) -> float | None:
+    """Return the mean of the column `output_tokens`, or of the model `label`'s rows, if there is one."""
+    if table.find(*OUTPUT) is None:
+        return None
+    lengths = amounts(table, *OUTPUT)
+    return float((lengths if label is None else lengths[rows_of(table, label)]).mean())
 
 
 def table_in(folder: Path, relative: str, decimal: str | None) -> Table | None:

@@ -4,8 +4,9 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import fmean
 
-from pydantic import ConfigDict, Field, PositiveFloat, PositiveInt
+from pydantic import ConfigDict, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from g2g_env.datacenter.importers.latency_fits import mixture_from_percentiles
 from g2g_env.datacenter.importers.measurements import Measurements
@@ -25,6 +26,7 @@ class _Run(Schema):
     avg_batch_size: PositiveFloat
     avg_power_watts: PositiveFloat
     output_throughput_tokens_per_sec: PositiveFloat
+    avg_output_len: NonNegativeFloat | None = None
     median_itl_ms: PositiveFloat | None = None
     p90_itl_ms: PositiveFloat | None = None
     p95_itl_ms: PositiveFloat | None = None
@@ -59,11 +61,17 @@ class Configuration:
         """The measured throughput by batch size."""
         return {size: run.output_throughput_tokens_per_sec for size, run in self.runs.items()}
 
+    @property
+    def output_tokens(self) -> float | None:
+        """The mean output length over the runs, which differ in it by sampling alone."""
+        lengths = [run.avg_output_len for run in self.runs.values() if run.avg_output_len]
+        return round(fmean(lengths), 1) if lengths else None
+
     def measurements(self) -> Measurements:
         """Fit each run's latency, and gather the runs under a name such as `Qwen3-8B-H100x1`."""
         name = f"{self.model_id.rpartition('/')[2]}-{self.gpu}x{self.gpus}"
         found = Measurements(self.where, name, self.model_id, self.task, self.gpu, self.gpus, source=CREDIT)
-        found.throughput_tok_s = self.throughput_tok_s
+        found.throughput_tok_s, found.output_tokens = self.throughput_tok_s, self.output_tokens
         for size, run in self.runs.items():
             listed_ms = {
                 50.0: run.median_itl_ms,

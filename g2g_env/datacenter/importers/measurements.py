@@ -30,6 +30,7 @@ class Measurements:
     itl_target_s: float | None = None
     ladder: Sequence[int] | None = None
     source: str = ""
+    output_tokens: float | None = None
     power_w: dict[int, float | Floats] = field(default_factory=dict)
     """A mean, or a timeline at 0.1 s."""
     latency: dict[int, LatencyMixture] = field(default_factory=dict)
@@ -41,6 +42,8 @@ class Measurements:
         """Fill the gaps from an earlier profile, if that is of the same configuration."""
         same_gpu = self.gpu.lower() in ("", known.gpu.lower())
         same_work = self.model_id in ("", known.model_id) and self.task in ("", known.task)
+        if same_work and self.output_tokens is None:  # the hardware does not change a model's answers
+            self.output_tokens = known.output_tokens
         if not (same_gpu and same_work and self.gpus_per_replica in (None, known.gpus_per_replica)):
             return
         self.model_id, self.task, self.gpu = known.model_id, known.task, known.gpu
@@ -81,6 +84,7 @@ def build_profile(found: Measurements, *, assume_full_batches: bool = False) -> 
         latency_fit=_FLAT,
         throughput_fit=_FLAT,
         source=found.source,
+        output_tokens=found.output_tokens,
     )
     profile = checked(unfitted, found.where)
     ladder = latency_limited_ladder(profile) if found.ladder is None else profile.ladder

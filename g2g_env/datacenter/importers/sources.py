@@ -26,6 +26,7 @@ def import_profiles(
     throughput: str | Path | None = None,
     assume_full_batches: bool = False,
     decimal: str | None = None,
+    output_tokens: float | None = None,
 ) -> list[Profile]:
     """Return a profile for each configuration in `source`. The arguments are those of `g2g import`.
 
@@ -41,6 +42,7 @@ def import_profiles(
         throughput: A leaderboard file or a CSV whose throughputs replace the source's.
         assume_full_batches: Where no throughput is known, take batch size / latency.
         decimal: The decimal mark of CSV files whose numbers could be read two ways.
+        output_tokens: The mean length of a request's output; by default the source's.
     """
     configurations = _read(Path(source), model, gpu, gpus, decimal)
     if name is not None and len(configurations) > 1:
@@ -62,6 +64,8 @@ def import_profiles(
             found.fits.pop("latency_fit", None)
         if throughput is not None:
             _add_throughput(found, Path(throughput), decimal)
+        if output_tokens is not None:
+            found.output_tokens = output_tokens
         if known := find_builtin(found.name):
             found.complete_from(known)
         found.name = found.name if name is None else name
@@ -95,7 +99,9 @@ def _read(
 
 def _add_throughput(found: Measurements, path: Path, decimal: str | None) -> None:
     if path.suffix.lower() != ".json":
-        found.throughput_tok_s = columns.throughputs(read_table(path, decimal=decimal), found.name)
+        table = read_table(path, decimal=decimal)
+        found.throughput_tok_s = columns.throughputs(table, found.name)
+        found.output_tokens = columns.output_tokens(table, found.name) or found.output_tokens
         return
     runs, *others = read_leaderboard(path, gpu=found.gpu or None, gpus=found.gpus_per_replica)
     if others:
@@ -110,3 +116,4 @@ def _add_throughput(found: Measurements, path: Path, decimal: str | None) -> Non
         runs.gpus,
     )
     found.throughput_tok_s = runs.throughput_tok_s
+    found.output_tokens = runs.output_tokens or found.output_tokens

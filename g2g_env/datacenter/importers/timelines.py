@@ -41,6 +41,7 @@ def _summary(folder: Path, decimal: str | None) -> Table:
 def _read_model(folder: Path, label: str, decimal: str | None) -> Measurements:
     summary = _summary(folder, decimal)
     found = Measurements(str(folder), label, source=f"Timelines in {folder.resolve().name}")
+    found.output_tokens = columns.output_tokens(summary, label)
     gpus = columns.counts(summary, "num_gpus")
     for size, (row,) in columns.rows_by_batch(summary, label, single=True).items():
         if found.gpus_per_replica not in (None, gpus[row]):

@@ -72,6 +72,7 @@ def read_trace(path: Path, *, decimal: str | None = None) -> Measurements:
             found.power_w[size] = columns.timeline_w(
                 times_s[rows], power_w[rows], f"{path}, batch size {size}"
             )
+    found.output_tokens = columns.output_tokens(table)
     if table.find(*columns.THROUGHPUT):
         found.throughput_tok_s = columns.throughputs(table)
     if table.find(*columns.LATENCY):
