@@ -13,7 +13,7 @@ from g2g_env.grid.feeder import Feeder
 from g2g_env.grid.ports import connect
 from g2g_env.sim.arrays import Floats, Ints
 from g2g_env.sim.clock import Period
-from g2g_env.sim.commands import HIGHEST_TAP, Command, SetTaps, merged
+from g2g_env.sim.commands import Command, SetTaps, merged
 from g2g_env.sim.components import GridBackend, GridState
 from g2g_env.sim.layout import Port
 from g2g_env.sim.scenario import Episode
@@ -49,6 +49,8 @@ class FeederGrid(GridBackend):
         self.feeder = feeder
         self.load_band_pu = (float(load_band_pu[0]), float(load_band_pu[1]))
         self.regulator_names = feeder.regulators
+        self.lowest_taps = np.array([each.lowest_tap for each in feeder.tap_changers], np.int64)
+        self.highest_taps = np.array([each.highest_tap for each in feeder.tap_changers], np.int64)
         self._legs = connect(feeder, self.ports)
         base_pu = dict(zip(feeder.node_names, feeder.base_voltages_pu, strict=True))
         for name in self.node_names:
@@ -79,8 +81,10 @@ class FeederGrid(GridBackend):
             raise InputError(f"{self.feeder.path} has no regulator, so there is no tap to set.")
         current = self.state.taps[worlds]
         taps = merged(current, command.tap, command.regulator, self.regulator_names, "regulator", whole=True)
-        if (abs(taps) > HIGHEST_TAP).any():
-            raise InputError(f"A tap is a step from -{HIGHEST_TAP} to {HIGHEST_TAP}; got {command.tap!r}.")
+        outside = ((taps < self.lowest_taps) | (taps > self.highest_taps)).any(axis=0)
+        if outside.any():
+            regulator = self.feeder.tap_changers[outside.argmax()]
+            raise InputError(f"The tap of {regulator.range_text}; got {command.tap!r}.")
         self.state.taps[worlds] = taps
 
     def solve(self, worlds: Ints, power_kw: Floats) -> None:

@@ -9,7 +9,6 @@ from g2g_env.errors import InputError, unknown
 from g2g_env.grid.engine import Engine, each, engine_error, voltages_v
 from g2g_env.grid.regulators import Regulator, find_regulators
 from g2g_env.grid.script import Statement
-from g2g_env.sim.commands import TAP_STEP_PU
 
 MOST_NODES = 200_000
 
@@ -97,7 +96,10 @@ def _settle(engine: Engine, recipe: Recipe, notes: list[str]) -> None:
         if name not in regulators:
             choices = find_regulators(engine) and regulators
             raise unknown("regulator", name, choices or each(engine.Transformers), f"{recipe.name}, taps")
-        regulators[name].write_ratio(engine, 1 + TAP_STEP_PU * tap)
+        regulator = regulators[name]
+        if not regulator.lowest_tap <= tap <= regulator.highest_tap:
+            raise InputError(f"{recipe.name}, taps: {regulator.range_text}; got {tap!r}.")
+        regulator.write_ratio(engine, regulator.step_ratio(tap))
     held = [control for name in recipe.taps for control in regulators[name].controls]
     solution.MaxIterations(max(solution.MaxIterations(), 200))
     if not solution.Converged():  # the file's own Solve may have left NaN behind

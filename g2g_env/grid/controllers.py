@@ -23,7 +23,6 @@ from g2g_env.sim import (
 )
 from g2g_env.sim.arrays import Floats, Ints
 from g2g_env.sim.clock import Period
-from g2g_env.sim.commands import HIGHEST_TAP
 
 
 class TapSchedule(Controller):
@@ -80,7 +79,8 @@ class TapChanger(BatchController[DatacenterBackend, FeederGrid]):
             [violation_pressure_pu(voltages_pu[:, nodes]) for nodes in self._governed]
         )
         free = (np.abs(pressure_pu) > self.deadband_pu) & (now_s - self.state[worlds] >= self.cooldown_s)
-        wanted = np.clip(taps + free * np.sign(pressure_pu), -HIGHEST_TAP, HIGHEST_TAP).astype(np.int64)
+        wanted = taps + free * np.sign(pressure_pu).astype(np.int64)
+        wanted = np.clip(wanted, plant.grid.lowest_taps, plant.grid.highest_taps)
         if (wanted != taps).any():
             self.state[worlds] = np.where(wanted != taps, now_s, self.state[worlds])
             yield SetTaps(wanted)

@@ -1,5 +1,7 @@
 """A loaded feeder: its nodes, regulators, map and base case."""
 
+import fnmatch
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,10 +13,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from g2g_env.errors import InputError, unknown
+from g2g_env.grid.branches import GROUND
 from g2g_env.grid.circuit import Recipe
+from g2g_env.grid.meters import Meter
 from g2g_env.grid.network import Network
 from g2g_env.grid.regulators import Regulator
-from g2g_env.sim.arrays import Floats
+from g2g_env.sim.arrays import Floats, Ints
+from g2g_env.sim.commands import HIGHEST_TAP, TAP_STEP_PU
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +31,8 @@ class Feeder:
     """A hash of the circuit's commands, taps and source voltage, whatever the files' names and encoding."""
     node_names: tuple[str, ...] = field(repr=False)
     """Every energised phase conductor, as "671.1"."""
+    meters: Mapping[str, Meter] = field(repr=False)
+    """What is measured for each of `node_names`."""
     source_bus: str
     bus_phases: Mapping[str, tuple[int, ...]] = field(repr=False)
     base_voltages_pu: Floats = field(repr=False)
@@ -56,9 +63,31 @@ class Feeder:
         return tuple(regulator.base_tap for regulator in self.tap_changers)
 
     @property
+    def standard_taps(self) -> tuple[int, ...]:
+        """The base ratios in steps of 0.00625, whatever the regulators' own. Stored hashes hold these."""
+        steps = (round((regulator.base_ratio - 1) / TAP_STEP_PU) for regulator in self.tap_changers)
+        return tuple(max(-HIGHEST_TAP, min(HIGHEST_TAP, step)) for step in steps)
+
+    @property
     def branches(self) -> tuple[tuple[str, str], ...]:
         """The pairs of buses that a line, switch or transformer joins."""
         return tuple(self._impedances_pu)
+
+    def meter_arrays(
+        self, node_names: Sequence[str], conductors: Sequence[str] | None = None
+    ) -> tuple[Ints, Ints, Floats]:
+        """These nodes' meters as (first, second, base_v), each (nodes,).
+
+        The first two are positions in `conductors`, by default `network.nodes`. The ground is `GROUND`.
+        """
+        index: dict[str | None, int] = {name: i for i, name in enumerate(conductors or self.network.nodes)}
+        index[None] = GROUND
+        meters = [self.meters[name] for name in node_names]
+        return (
+            np.array([index[meter.first] for meter in meters], np.int64),
+            np.array([index[meter.second] for meter in meters], np.int64),
+            np.array([meter.base_v for meter in meters]),
+        )
 
     def bus(self, name: object, where: str = "") -> str:
         """The feeder's spelling of an energised bus."""
@@ -71,6 +100,32 @@ class Feeder:
                 )
             raise unknown("bus", str(name), self.bus_phases, where)
         return bus
+
+    def nodes_named(self, name: object, where: str = "") -> list[str]:
+        """The nodes of a bus ("671"), some of them ("671.2", "671.1.3"), or all that a pattern matches.
+
+        A pattern has `*`, `?` or `[...]`, as in a shell, and matches the whole name of a bus or a node.
+        """
+        text = str(name).strip().lower()
+        bus, *phases = text.split(".")
+        if bus in self.bus_phases and all(phase.isdigit() for phase in phases):
+            own = [f"{bus}.{phase}" for phase in self.bus_phases[bus]]
+            nodes = [f"{bus}.{phase}" for phase in phases] or own
+            if missing := [node for node in nodes if node not in own]:
+                raise unknown("node", missing[0], own, where)
+            return nodes
+        if not set(text) & set("*?["):
+            raise unknown("bus", str(name), self.bus_phases, where)
+        # Only a pattern with a dot is held against nodes, or "*1" would take phase 1 of every bus.
+        matches = re.compile(fnmatch.translate(text)).match
+        nodes = [node for node in self.node_names if matches(node if phases else node.rpartition(".")[0])]
+        if not nodes:
+            raise InputError(
+                f"{where}{': ' if where else ''}the pattern {str(name)!r} matches no bus or node. "
+                "In a pattern, * stands for any text and ? for one character; it is no regular expression. "
+                f"The buses have names such as {', '.join(list(self.bus_phases)[-3:])}."
+            )
+        return nodes
 
     def nearest(self, buses: Sequence[str]) -> dict[str, int]:
         """For every bus, the position in `buses` of the one with the least series impedance between them.

@@ -12,10 +12,10 @@ from g2g_env.errors import InputError
 from g2g_env.grid import engine as engines
 from g2g_env.grid.circuit import Recipe, build
 from g2g_env.grid.feeder import Feeder
+from g2g_env.grid.meters import Meter
 from g2g_env.grid.network import Network, read_network
 from g2g_env.grid.script import Script, read_script
 from g2g_env.grid.sources import Sources
-from g2g_env.sim.commands import HIGHEST_TAP
 
 ENERGISED_PU = 0.4
 """An open conductor picks up some voltage from its neighbours, but less than this."""
@@ -29,7 +29,7 @@ def load_feeder(
 ) -> Feeder:
     """Load the feeder whose OpenDSS master file is `path`, and solve its base case.
 
-    `taps` holds regulators, by their transformers' names, at steps of 0.00625 from -16 to 16. Other taps
+    `taps` holds regulators, by their transformers' names, at whole steps of their own range. Other taps
     and the capacitors stay where the feeder's own controls settle. `source_pu` replaces the source's
     voltage. The result is reused for as long as the files' content stays the same.
     """
@@ -55,9 +55,8 @@ def load_feeder(
 def _checked_taps(taps: Mapping[str, int], path: Path) -> dict[str, int]:
     steps = {}
     for name, tap in taps.items():
-        if isinstance(tap, bool) or tap not in range(-HIGHEST_TAP, HIGHEST_TAP + 1):
-            limits = f"-{HIGHEST_TAP} to {HIGHEST_TAP}"
-            raise InputError(f"{path}, taps: {name!r} needs a whole step from {limits}; got {tap!r}.")
+        if isinstance(tap, bool) or not isinstance(tap, Real) or not float(tap).is_integer():
+            raise InputError(f"{path}, taps: {name!r} needs a whole step; got {tap!r}.")
         steps[str(name).lower().removeprefix("transformer.")] = int(tap)
     return dict(sorted(steps.items()))
 
@@ -84,6 +83,7 @@ def _solved(engine: engines.Engine, path: Path, script: Script, recipe: Recipe) 
         path=path,
         digest=hashlib.sha256(content.encode()).hexdigest(),
         node_names=tuple(voltages_pu),
+        meters={node: Meter(node, None, float(base_v[node.rpartition(".")[0]])) for node in voltages_pu},
         source_bus=source_bus,
         bus_phases=bus_phases,
         base_voltages_pu=base_voltages_pu,

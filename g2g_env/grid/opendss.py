@@ -11,14 +11,13 @@ from g2g_env.errors import InputError
 from g2g_env.grid import circuit
 from g2g_env.grid import engine as engines
 from g2g_env.grid.base import FeederGrid, FeederState
+from g2g_env.grid.branches import GROUND
 from g2g_env.grid.engine import Complexes
 from g2g_env.grid.feeder import Feeder
 from g2g_env.grid.ports import Leg
-from g2g_env.grid.regulators import tap_of
 from g2g_env.grid.script import quoted
 from g2g_env.sim.arrays import Floats, Ints
 from g2g_env.sim.clock import Period
-from g2g_env.sim.commands import HIGHEST_TAP
 from g2g_env.sim.layout import Port
 
 _MOST_ITERATIONS = 200
@@ -53,11 +52,10 @@ class OpenDSSGrid(FeederGrid):
         self._circuit: _Circuit | None = None
         opened = self._open()
         self._base_phasors = opened.volts.copy()
-        index = {name.lower(): node for node, name in enumerate(opened.engine.Circuit.YNodeOrder())}
-        self._monitored = np.array([index[name] for name in self.node_names], np.int64)
-        self._pu_per_v = np.array(
-            [1e-3 / feeder.base_kv[name.rpartition(".")[0]] for name in self.node_names]
-        )
+        conductors = [name.lower() for name in opened.engine.Circuit.YNodeOrder()]
+        self._first, second, base_v = feeder.meter_arrays(self.node_names, conductors)
+        self._paired = np.flatnonzero(second != GROUND)
+        self._second, self._pu_per_v = second[self._paired], 1 / base_v
 
     def close(self) -> None:
         """Give the OpenDSS context back. A later solve takes another."""
@@ -90,7 +88,10 @@ class OpenDSSGrid(FeederGrid):
             state.converged[world] = converged
             if converged:
                 state.phasors[world] = opened.volts
-                np.multiply(np.abs(opened.volts[self._monitored]), self._pu_per_v, state.voltages_pu[world])
+                measured_v = opened.volts[self._first]
+                if len(self._paired):
+                    measured_v[self._paired] -= opened.volts[self._second]
+                np.multiply(np.abs(measured_v), self._pu_per_v, state.voltages_pu[world])
                 if self.regulator_controls:
                     state.taps[world] = opened.settled_taps()
 
@@ -147,8 +148,7 @@ class _Circuit:
     def settled_taps(self) -> list[int]:
         if self._matrix_taps is not None:
             return self._matrix_taps
-        taps = (tap_of(regulator.read_ratio(self.engine)) for regulator in self._regulators)
-        return [max(-HIGHEST_TAP, min(HIGHEST_TAP, tap)) for tap in taps]
+        return [regulator.tap_of(regulator.read_ratio(self.engine)) for regulator in self._regulators]
 
     def _set_power(self, ports_kw: list[float]) -> None:
         select, set_kw = self._api.Loads_Set_idx, self._api.Loads_Set_kW  # kvar follows by the power factor

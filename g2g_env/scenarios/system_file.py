@@ -81,9 +81,10 @@ class SystemFile(LoadBand):
     pv_kw: dict[str, NonNegativeFloat] = Field(default_factory=dict)
     load_kw: dict[str, NonNegativeFloat] = Field(default_factory=dict)
     storage: list[BatteryEntry] = Field(default_factory=list)
-    taps: dict[str, Annotated[int, Field(ge=-16, le=16)]] = Field(default_factory=dict)
+    taps: dict[str, int] = Field(default_factory=dict)
     source_pu: Annotated[float, Field(ge=0.5, le=1.5)] | None = None
     ignore_buses: list[str] = Field(default_factory=list)
+    """Buses ("671"), single nodes ("671.2") and patterns with * and ? ("sx*") that are not monitored."""
     zones: dict[str, list[str]] = Field(default_factory=dict)
     reward: RewardWeights = Field(default_factory=RewardWeights)
     obs_mode: Annotated[str, AfterValidator(canonical_obs_mode)] = "summary"

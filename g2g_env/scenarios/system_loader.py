@@ -126,7 +126,7 @@ def _by_bus(nominal_kw: Mapping[str, float], feeder: Feeder, field: str) -> dict
 
 def _zones(spec: SystemFile, feeder: Feeder, sites: Sequence[Site]) -> tuple[tuple[str, ...], ...]:
     """Buses that the file gives to no zone join the site that is electrically nearest."""
-    ignored = {feeder.source_bus, *(feeder.bus(bus, "ignore_buses") for bus in spec.ignore_buses)}
+    ignored = {node for name in spec.ignore_buses for node in feeder.nodes_named(name, "ignore_buses")}
     owner = feeder.nearest([site.bus for site in sites])
     with located("zones"):
         _check_unique([bus for buses in spec.zones.values() for bus in buses], "bus")
@@ -136,7 +136,7 @@ def _zones(spec: SystemFile, feeder: Feeder, sites: Sequence[Site]) -> tuple[tup
     zones: list[list[str]] = [[] for _ in sites]
     for node in feeder.node_names:
         bus = node.rpartition(".")[0]
-        if bus not in ignored:
+        if bus != feeder.source_bus and node not in ignored:
             zones[owner.get(bus, 0)].append(node)
     if not any(zones):
         raise InputError("ignore_buses: no bus is left to monitor.")
