@@ -13,11 +13,12 @@ from g2g_env.benchmark.run_record import RECORD_FILE, RunRecord
 from g2g_env.errors import InputError
 from g2g_env.files.text import write_atomic
 from g2g_env.files.yaml_files import validate
+from g2g_env.schemas.released import in_effect
 
 from .policy import POLICY_FILE
 from .tensor_files import Tensors, pack, unpack
 
-CHECKPOINT_FILE, REPORT_FILE, VERSION = "checkpoint.safetensors", "report.html", 1
+CHECKPOINT_FILE, REPORT_FILE, VERSION = "checkpoint.safetensors", "report.html", 2
 _WAY_OUT = "Choose another out=, or pass overwrite=true to replace it."
 
 
@@ -64,17 +65,24 @@ class RunFolder:
         for path in self._files():
             path.unlink()
 
+    def stored_settings(self) -> Mapping[str, Any]:
+        """Those of the run here, if there is one that can be read."""
+        try:
+            return load_checkpoint(self.checkpoint).record.settings
+        except InputError:
+            return {}
+
     def resumable(self, settings: Mapping[str, Any]) -> Checkpoint | None:
         """The checkpoint of a run with these settings, or None if there is no run. All else is refused."""
         if not self.checkpoint.exists():
-            for path in self._files():
-                raise InputError(f"{path} exists, with no checkpoint to resume from. {_WAY_OUT}")
+            if files := self._files():
+                raise InputError(f"{files[0]} exists, with no checkpoint to resume from. {_WAY_OUT}")
             return None
         try:
             checkpoint = load_checkpoint(self.checkpoint)
         except InputError as error:
             raise InputError(f"{error} {_WAY_OUT}") from None
-        stored = checkpoint.record.settings
+        stored, settings = (in_effect(s, "env", "agent") for s in (checkpoint.record.settings, settings))
         changes = [
             f"{name} was {stored.get(name)} and is now {settings.get(name)}"
             for name in {**stored, **settings}

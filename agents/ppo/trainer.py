@@ -1,9 +1,8 @@
 """A training run from start to end: updates, validation, checkpoints, TensorBoard and the report."""
 
-import json
 from collections.abc import Callable, Mapping
 from contextlib import closing
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -15,25 +14,24 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from g2g_env.benchmark.rollout import rollout
 from g2g_env.benchmark.run_record import RunRecord, Validation
 from g2g_env.benchmark.run_report import render_report
-from g2g_env.envs import METRICS, Agent, EnvSettings, View
-from g2g_env.envs.task import resolve_system
+from g2g_env.envs import Agent, EnvSettings, View
 from g2g_env.errors import InputError
 from g2g_env.files.text import write_atomic
 from g2g_env.scenarios import load_library
-from g2g_env.schemas.train import Recipe
+from g2g_env.schemas.training_recipe import TrainingRecipe
 from g2g_env.sim.arrays import Ints, Singles
 
 from .learner import Learner
 from .policy import Actor
 from .run_folder import Checkpoint, RunFolder
+from .run_settings import as_begun, env_settings, run_identity
 
 _CHECKPOINT_EVERY_S = 5.0
-_FILE_OPTIONS = ("system", "library", "workloads")
 
 
 def train(
     options: Mapping[str, Any],
-    recipe: Recipe,
+    recipe: TrainingRecipe,
     seed: int,
     out: Path,
     *,
@@ -47,10 +45,12 @@ def train(
     began = perf_counter()
     recipe.check()
     torch.set_num_threads(1)  # the networks are too small to gain from more, and sweeps use the other cores
-    settings = _env_settings(options, recipe)
-    learner, folder = Learner(settings, recipe, seed), RunFolder(out)
+    folder = RunFolder(out)
+    recipe = recipe if overwrite else as_begun(recipe, folder.stored_settings())
+    settings = env_settings(options, recipe)
+    learner = Learner(settings, recipe, seed)
     fresh = RunRecord(
-        settings=_identity(options, settings, recipe, seed),
+        settings=run_identity(options, settings, recipe, seed),
         updates=recipe.updates,
         steps_per_update=recipe.steps_per_update,
     )
@@ -68,33 +68,6 @@ def train(
         folder.publish(checkpoint)
         write_atomic(folder.report, render_report(checkpoint.record))
     return checkpoint.record
-
-
-def _env_settings(options: Mapping[str, Any], recipe: Recipe) -> EnvSettings:
-    preferred = {"obs_mode": recipe.obs_mode, "margins": recipe.margins}
-    needed = {
-        "observation": "global" if recipe.algorithm == "ppo" else "local",
-        "episode": "random",
-        "window_s": recipe.decisions * recipe.hold_s,
-        "random_initial_batch": recipe.random_initial_batch,
-    }
-    settings = EnvSettings.of(**{**preferred, **options, **needed})
-    return replace(settings, system=resolve_system(settings), workloads=None)
-
-
-def _identity(options: Mapping[str, Any], settings: EnvSettings, recipe: Recipe, seed: int) -> dict[str, Any]:
-    """Files count by their content, so that a run resumes from any working directory."""
-    system = resolve_system(settings)
-    library = load_library(settings.library or system)
-    library["val"]  # a library that lacks it fails now, not after the first updates
-    identity = {"system": system.name, "seed": seed}
-    identity |= {
-        f"env.{key}": value for key, value in options.items() if key not in (*_FILE_OPTIONS, "reward")
-    }
-    identity |= {f"env.reward.{name}": weight for name, weight in vars(system.reward).items()}
-    identity |= {f"agent.{name}": value for name, value in asdict(recipe).items()}
-    identity |= {"system_hash": system.digest, "library_hash": library.digest}
-    return dict(json.loads(json.dumps(identity)))
 
 
 def _restore(learner: Learner, checkpoint: Checkpoint, folder: RunFolder) -> None:
@@ -166,7 +139,8 @@ class _Run:
         timed = _Timed(actor)
         outcomes = rollout(timed, settings, load_library(settings.library or worlds.core.system)["val"][:])
         worlds.simulator_s += perf_counter() - began - timed.spent_s
-        metrics = {name: float(np.mean([outcome.metrics[name] for outcome in outcomes])) for name in METRICS}
+        names = outcomes[0].metrics
+        metrics = {name: float(np.mean([outcome.metrics[name] for outcome in outcomes])) for name in names}
         diverged = sum(outcome.diverged for outcome in outcomes)
         record.validations.append(Validation(steps=record.steps, metrics=metrics, diverged=diverged))
         if record.best is record.validations[-1]:

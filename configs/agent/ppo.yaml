@@ -1,3 +1,3 @@
-# One policy for the whole system. Its settings are the defaults of `Recipe` in g2g_env.schemas.train.
+# One policy for the whole system. Its settings are the defaults of g2g_env.schemas.train.TrainingRecipe.
 defaults:
   - schema

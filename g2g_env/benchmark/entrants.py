@@ -9,7 +9,7 @@ from g2g_env.benchmark.result import POLICY, Entrant
 from g2g_env.envs import Agent, agent_names, build_agent
 from g2g_env.files.yaml_files import validate
 
-_POLICY_CLASS = "g2g_agents.ppo.Policy"
+_POLICY_CLASSES = {".safetensors": "g2g_agents.ppo.Policy", ".onnx": "g2g_agents.onnx.OnnxPolicy"}
 
 
 def is_foreign(source: str) -> bool:
@@ -36,7 +36,7 @@ def agent_entrant(source: str, arguments: Mapping[str, Any] | None = None) -> En
 def policy_entrant(path: str | Path, entry: str | None = None, name: str | None = None) -> Entrant:
     """A policy file, or the folder of a training run. It goes by its path unless it is named."""
     policy: Any = _load_policy(path)
-    name = name or Path(path).as_posix().removesuffix(".safetensors").removesuffix("/policy")
+    name = name or Path(path).as_posix().removesuffix(_suffix(path)).removesuffix("/policy")
     facts = {
         "name": name,
         "entry": entry or name,
@@ -57,6 +57,12 @@ def agent_of(entrant: Entrant) -> Agent:
     return build_agent(entrant.source, **entrant.arguments)
 
 
+def _suffix(path: str | Path) -> str:
+    """That of the policy's format. A run's folder, or a file of any other name, is `g2g train`'s."""
+    suffix = Path(path).suffix.lower()
+    return suffix if suffix in _POLICY_CLASSES and not Path(path).is_dir() else ".safetensors"
+
+
 def _load_policy(path: str | Path) -> Agent:
     # As a Path, so that Hydra takes no `${...}` in it for an interpolation.
-    return build_agent(_POLICY_CLASS, path=Path(path).expanduser())
+    return build_agent(_POLICY_CLASSES[_suffix(path)], path=Path(path).expanduser())

@@ -13,7 +13,7 @@ from g2g_env.benchmark.result import Entrant, Result, Trace
 from g2g_env.benchmark.rollout import Outcome, rollout
 from g2g_env.benchmark.traces import Recorder
 from g2g_env.benchmark.trial import Trial
-from g2g_env.envs import METRICS, Core, EnvSettings
+from g2g_env.envs import Core, EnvSettings
 from g2g_env.errors import InputError
 from g2g_env.sim import Scenario
 
@@ -98,7 +98,7 @@ def evaluate(
         agent=entrant,
         conditions=conditions,
         inputs=trial.inputs,
-        metrics={name: [outcome.metrics[name] for outcome in outcomes] for name in METRICS},
+        metrics={name: [outcome.metrics[name] for outcome in outcomes] for name in outcomes[0].metrics},
         diverged=[outcome.diverged for outcome in outcomes],
         traces=[trace for _, batch in done for trace in batch],
     )

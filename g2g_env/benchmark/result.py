@@ -1,49 +1,28 @@
 """The result file: who ran, under which conditions, and how each episode went. It is data, never code."""
 
 import os
-import re
 from collections.abc import Callable, Iterable, Sized
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Self
 
-from pydantic import AfterValidator, Field, PositiveInt, StrictBool, model_validator
+from pydantic import Field, PositiveInt, StrictBool, model_validator
 
+from g2g_env.benchmark.conditions import Conditions as Conditions
+from g2g_env.benchmark.conditions import Rules as Rules
+from g2g_env.benchmark.plain_data import Arguments, Number, Text
 from g2g_env.envs import METRICS
 from g2g_env.envs.agent import Sight
 from g2g_env.errors import InputError
 from g2g_env.files.formats import read_json, write_json
 from g2g_env.files.yaml_files import Schema, validate
+from g2g_env.schemas.released import FIRST_METRICS, LATER_METRICS, check_metrics
 
-VERSION = 1
+VERSION = 2
 POLICY = "policy"
 FILES = "files"
 """Stands in for the split where the scenarios come from files."""
 
 _DIGITS = 8
-_LARGEST = 1e100  # keeps sums and differences finite
-
-
-def _printable(text: str) -> str:
-    if not 0 < len(text) <= 1000 or re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", text):
-        raise InputError(f"a name must be 1 to 1000 printable characters; got {text!r:.60}")
-    return text
-
-
-def _inert(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Agents are built by Hydra, which would call a `_target_` and resolve a `${...}` in their arguments."""
-    for name, value in arguments.items():
-        items = value if isinstance(value, list) else [value]
-        plain = all(item is None or isinstance(item, int | float | str) for item in items)
-        if not name.isidentifier() or name.startswith("_") or not plain or "${" in repr(value):
-            raise InputError(
-                f"{name!r:.60} is not a plain argument: give a number, a word, or a list of them"
-            )
-    return arguments
-
-
-Text = Annotated[str, AfterValidator(_printable)]
-Number = Annotated[float, Field(gt=-_LARGEST, lt=_LARGEST)]
-Arguments = Annotated[dict[str, Any], AfterValidator(_inert)]
 
 
 class Entrant(Schema):
@@ -60,41 +39,6 @@ class Entrant(Schema):
     policy_hash: Text | None = None
     algorithm: Text | None = None
     training_seed: int | None = None
-
-
-class Rules(Schema):
-    """The env options that change the task."""
-
-    action_mode: Text
-    controls: list[Text]
-    reward: dict[Text, Number]
-    tick_s: Number
-    regulator_controls: bool
-    load_band_pu: tuple[Number, Number]
-
-
-class Conditions(Schema):
-    """All that must be the same for two results to be ranked together."""
-
-    env: Text
-    system: Text
-    system_hash: Text
-    split: Text
-    library_hash: Text
-    scenarios: list[Text] = Field(min_length=1)
-    seeds: list[Annotated[int, Field(ge=0)]] = Field(min_length=1)
-    settings: Rules
-    grid: Text
-    g2g_version: Text
-
-    def comparable(self) -> dict[str, Any]:
-        """Itself as plain data, less the patch number: a release that changes results raises the minor."""
-        return self.model_dump() | {"g2g_version": ".".join(self.g2g_version.split(".")[:2])}
-
-    def differences(self, other: "Conditions") -> list[str]:
-        """The fields that keep the two apart."""
-        theirs = other.comparable()
-        return [name for name, value in self.comparable().items() if value != theirs[name]]
 
 
 class Inputs(Schema):
@@ -129,8 +73,7 @@ class Result(Schema):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if set(self.metrics) != set(METRICS):
-            raise InputError(f"metrics must be exactly {', '.join(METRICS)}")
+        check_metrics(self.metrics, METRICS)
         episodes = len(self.conditions.scenarios) * len(self.conditions.seeds)
         columns: dict[str, Sized] = {**self.metrics, "diverged": self.diverged}
         for name, values in columns.items():
@@ -138,14 +81,20 @@ class Result(Schema):
                 raise InputError(f"{name} has {len(values)} values for {episodes} episodes")
         return self
 
+    def values(self, metric: str) -> list[float] | None:
+        """A metric in each episode. None if it was not measured, and cannot be known."""
+        unmeasured = LATER_METRICS.get(metric)
+        return self.metrics.get(metric, None if unmeasured is None else [unmeasured] * len(self.diverged))
+
     def rows(self) -> list[dict[str, object]]:
-        """Its lines of episodes.csv."""
+        """Its lines of episodes.csv. New columns go last, for readers that count them."""
         conditions = self.conditions
         episodes = [(scenario, seed) for scenario in conditions.scenarios for seed in conditions.seeds]
         return [
             {"env": conditions.system, "agent": self.agent.name, "scenario": scenario, "seed": seed}
-            | {name: self.metrics[name][episode] for name in METRICS}
-            | {"diverged": self.diverged[episode]}
+            | {name: self.metrics[name][episode] for name in FIRST_METRICS}
+            | {"diverged": self.diverged[episode], "entry": self.agent.entry}
+            | {name: values[episode] for name, values in self.metrics.items()}
             for episode, (scenario, seed) in enumerate(episodes)
         ]
 

@@ -6,11 +6,11 @@ from typing import Any, Self
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, model_validator
 
 from g2g_env.envs import METRICS
-from g2g_env.errors import InputError
 from g2g_env.files.formats import read_json, write_json
 from g2g_env.files.yaml_files import Schema, validate
+from g2g_env.schemas.released import check_metrics
 
-RECORD_FILE, VERSION = "run.json", 1
+RECORD_FILE, VERSION = "run.json", 2
 
 
 class Validation(Schema):
@@ -22,8 +22,7 @@ class Validation(Schema):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if set(self.metrics) != set(METRICS):
-            raise InputError(f"metrics must be exactly {', '.join(METRICS)}")
+        check_metrics(self.metrics, METRICS)
         return self
 
     @property
@@ -35,7 +34,7 @@ class RunRecord(Schema):
     """A step is one simulated second of one world."""
 
     settings: dict[str, Any]
-    """All that decides the outcome, by the names of the command line."""
+    """All that decides the outcome, by the names of the command line. Compare them `in_effect`."""
     updates: PositiveInt
     steps_per_update: PositiveInt
     rollouts: list[dict[str, float]] = Field(default_factory=list)

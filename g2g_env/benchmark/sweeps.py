@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from g2g_env.benchmark.result import load_result
 from g2g_env.benchmark.run_record import RECORD_FILE, load_record
 from g2g_env.benchmark.run_report import METRIC_LABELS
-from g2g_env.envs import METRICS
 from g2g_env.errors import InputError
+from g2g_env.schemas.released import in_effect
 
 _HASHES = ("system_hash", "library_hash")
+_OF_THE_SYSTEM = ("env.reward.", "env.sensors.", "env.serving", "env.outlook", "env.load_band_pu")
 
 
 @dataclass(frozen=True)
@@ -59,21 +60,19 @@ def _run(path: Path) -> Job:
             f"{path.parent}: has done {len(record.rollouts)} of {record.updates} updates. "
             "Run its command again to finish it."
         )
-    settings = {"split": "val", **record.settings}
+    settings = {"split": "val", **in_effect(record.settings, "env", "agent")}
     return Job(path.parent, settings, settings.pop("seed", None), record.best.metrics, record.best.diverged)
 
 
 def _result(path: Path) -> Job:
     result = load_result(path)
     agent, conditions = result.agent, result.conditions
-    rules = conditions.settings.model_dump()
     named = agent.entry if agent.policy else agent.source
     settings = {"split": conditions.split, "system": conditions.system, "agent": named}
     settings |= {f"arguments.{agent.source}.{name}": value for name, value in agent.arguments.items()}
-    settings |= {f"env.reward.{name}": weight for name, weight in rules.pop("reward").items()}
-    settings |= {f"env.{name}": value for name, value in rules.items()}
+    settings |= in_effect(conditions.settings.dotted(), "env")
     settings |= conditions.model_dump(include={"grid", "seeds", *_HASHES})
-    metrics = {name: float(np.mean(result.metrics[name])) for name in METRICS}
+    metrics = {name: float(np.mean(values)) for name, values in result.metrics.items()}
     return Job(path, settings, agent.training_seed, metrics, sum(result.diverged))
 
 
@@ -84,7 +83,7 @@ def grouped(jobs: Sequence[Job]) -> list[Group]:
     # A setting that only follows from another, as the hashes do from the system, is no column of its own.
     for name in reversed(swept.copy()):
         others = [other for other in swept if other != name]
-        follows = name in _HASHES or (name.startswith("env.reward.") and "system" in swept)
+        follows = name in _HASHES or (name.startswith(_OF_THE_SYSTEM) and "system" in swept)
         if follows and len(_by(jobs, others)) == len(_by(jobs, swept)):
             swept = others
     return _by(jobs, swept)

@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from g2g_env.benchmark.standings import RETURN, THROUGHPUT, VIOLATION, Board, Entry
+from g2g_env.scenarios.field import PERFECT_SENSORS, SensorSettings
 
 SCORE_NOTE = (
     "Entries are ranked by mean return. The score is (return - OFO's) / (oracle's - OFO's), so 0 is the "
@@ -82,11 +83,15 @@ def caption(board: Board) -> str:
     """The conditions that the board's entries share."""
     conditions, count = board.conditions, len(board.conditions.scenarios)
     rules = conditions.settings
+    releases = {result.conditions.g2g_version for entry in board.entries for result in entry.results}
     unusual = [
         *([f"{rules.action_mode} actions"] if rules.action_mode != "delta" else []),
         *([f"controls {' and '.join(rules.controls)}"] if rules.controls else []),
         *([f"tick {rules.tick_s:g} s"] if rules.tick_s != 1 else []),
         *(["regulator controls on"] if rules.regulator_controls else []),
+        *(["queues"] if rules.serving == "queue" else []),
+        *([_sensors(rules.sensors)] if rules.sensors != PERFECT_SENSORS else []),
+        *(["outlook"] if rules.outlook else []),
     ]
     parts = [
         f"Means over {count} scenario{'s' * (count > 1)}",
@@ -95,9 +100,15 @@ def caption(board: Board) -> str:
         *unusual,
         f"library {conditions.library_hash[:8]}",
         f"system {conditions.system_hash[:8]}",
-        f"g2g-env {conditions.g2g_version}",
+        f"g2g-env {' and '.join(sorted(releases))}",
     ]
     return ", ".join(parts) + "."
+
+
+def _sensors(sensors: SensorSettings) -> str:
+    perfect = vars(PERFECT_SENSORS)
+    faults = [f"{name} {value:g}" for name, value in vars(sensors).items() if value != perfect[name]]
+    return f"sensors ({', '.join(faults)})"
 
 
 def divergences(board: Board) -> list[str]:

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from g2g_env.benchmark.result import FILES, Conditions, Inputs, Rules
+from g2g_env.benchmark.conditions import Conditions, Rules
+from g2g_env.benchmark.result import FILES, Inputs
 from g2g_env.envs import Agent, Core, EnvSettings
 from g2g_env.envs.settings import require_count
 from g2g_env.envs.task import resolve_system
@@ -54,14 +55,7 @@ class Trial:
             library_hash=self.library_hash,
             scenarios=[scenario.name for scenario in self.scenarios],
             seeds=list(self.seeds),
-            settings=Rules(
-                action_mode=settings.action_mode,
-                controls=list(settings.controls),
-                reward=vars(system.reward),
-                tick_s=float(settings.tick_s),
-                regulator_controls=settings.regulator_controls,
-                load_band_pu=system.load_band_pu,
-            ),
+            settings=Rules.of(settings),
             grid=str(settings.grid),
             g2g_version=__version__,
         )

@@ -10,7 +10,6 @@ from g2g_env.benchmark.entrants import agent_entrant, agent_of, is_foreign, poli
 from g2g_env.benchmark.evaluation import Advance, evaluate
 from g2g_env.benchmark.result import FILES, POLICY, Entrant, Result
 from g2g_env.benchmark.trial import Trial, plan_trial
-from g2g_env.envs import METRICS
 from g2g_env.errors import InputError
 from g2g_env.sim.arrays import Floats
 
@@ -25,6 +24,8 @@ TOLERANCES = {
     "min_voltage_pu": (0.003, 0.0),
     "max_voltage_pu": (0.003, 0.0),
     "mean_datacenter_mw": (0.0, 0.02),
+    "mean_wait_s": (0.3, 0.1),
+    "dropped_share": (0.01, 0.1),
 }
 """For one episode: an absolute part, and a share of the value that OpenDSS gives."""
 _REPEAT_SHARE = 0.01
@@ -47,9 +48,9 @@ def verify(
     imported only if it is among `trusted`. A result that cannot be run here raises `InputError`.
     """
     entrant, trial = _entrant(result.agent, trusted), _trial(result)
-    differences = set(trial.conditions(agent_of(entrant)).differences(result.conditions))
-    # The backend is meant to differ, and a result of an earlier release may well still hold.
-    if unlike := differences - {"grid", "g2g_version"}:
+    here = trial.conditions(agent_of(entrant))
+    differences = set(here.differences(result.conditions))
+    if unlike := differences - {"grid"}:  # the backend is meant to differ
         return [f"it does not match what is here in: {', '.join(sorted(unlike))}"]
     if misstated := _misstated(result.agent, entrant):
         return misstated
@@ -60,14 +61,16 @@ def verify(
     reference = own = evaluate(entrant, trial, jobs=jobs, advance=advance)
     if "grid" in differences:
         own = evaluate(entrant, replace(trial, settings=replace(trial.settings, grid="fast")))
-    return _compare(result, episodes, reference, own, same_release="g2g_version" not in differences)
+    minors = {tuple(conditions.g2g_version.split(".")[:2]) for conditions in (here, result.conditions)}
+    return _compare(result, episodes, reference, own, same_release=len(minors) == 1)
 
 
 def _compare(
     result: Result, episodes: list[int], reference: Result, own: Result, *, same_release: bool
 ) -> list[str]:
     """Set these episodes of `result` beside their reruns on OpenDSS and on its own backend."""
-    claims = {metric: np.array(result.metrics[metric])[episodes] for metric in METRICS}
+    stated = {metric: result.values(metric) for metric in reference.metrics}
+    claims = {metric: np.array(values)[episodes] for metric, values in stated.items() if values}
     names, parted = _episode_names(reference), _not_repeated(claims, own)
     findings = [
         f"diverged in {name}: claims {not diverged}, OpenDSS gives {diverged}"
@@ -148,7 +151,7 @@ def _trial(result: Result) -> Trial:
     conditions, inputs = result.conditions, result.inputs
     if (conditions.split == FILES) != bool(inputs.scenarios):
         raise InputError("its split and its scenario files do not fit together.")
-    options = vars(conditions.settings) | {
+    options = conditions.settings.model_dump() | {
         "system": inputs.system or conditions.env,
         "library": inputs.library,
         "workloads": inputs.workloads,

@@ -60,6 +60,8 @@ def output_folder(out: str) -> Path:
 def _with_system_names(override: str) -> str:
     """Let `env=` take an id, or a name in any letter case."""
     key, _, names = override.partition("=")
+    if key == "env.sensors" and not names.startswith("{"):
+        return f"env.sensors.preset={names}"
     if key != "env" or not names:
         return override
     return "env=" + ",".join(builtin_name(name) or name for name in names.split(","))

@@ -12,7 +12,7 @@ from g2g_env.errors import InputError
 from g2g_env.files.text import write_atomic
 
 _DESCRIPTION = """Rank the result files that `g2g evaluate` writes, and write README.md and a self-contained
-index.html. Results are ranked together only if their env, scenarios, settings, backend, seeds and version
+index.html. Results are ranked together only if their env, scenarios, settings, backend and seeds
 are the same. Scores appear where the results of `ofo` and `oracle` are among them."""
 
 

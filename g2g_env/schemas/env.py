@@ -5,6 +5,8 @@ from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
+from g2g_env.scenarios.field import FIELD_SENSORS, PERFECT_SENSORS
+
 
 @dataclass
 class RewardConfig:
@@ -16,6 +18,18 @@ class RewardConfig:
     storage: float | None = None
     replica_move: float | None = None
     replica_shed: float | None = None
+    waiting: float | None = None
+
+
+@dataclass
+class SensorConfig:
+    preset: bool | None = None
+    """`env.sensors=true` or `false`: the others then change the Field's sensors, or perfect ones."""
+    noise_pu: float | None = None
+    bias_pu: float | None = None
+    period_s: int | None = None
+    delay_s: float | None = None
+    dropout: float | None = None
 
 
 @dataclass
@@ -33,14 +47,21 @@ class EnvConfig:
     tick_s: float | None = None
     regulator_controls: bool | None = None
     load_band_pu: list[float] | None = None
+    serving: str | None = None
+    sensors: SensorConfig = field(default_factory=SensorConfig)
+    outlook: bool | None = None
 
     def options(self, system: str | None = None) -> dict[str, Any]:
         """The options that are set, for `EnvSettings.of`. `system` is a command's `system=FILE`."""
         given: dict[str, Any] = asdict(self) | {"system": system or self.system}
-        given["reward"] = {
-            name: weight for name, weight in given["reward"].items() if weight is not None
-        } or None
-        return {name: value for name, value in given.items() if value is not None}
+        sensors = _set(given["sensors"])
+        if "preset" in sensors:
+            sensors = vars(FIELD_SENSORS if sensors.pop("preset") else PERFECT_SENSORS) | sensors
+        return _set(given | {"reward": _set(given["reward"]) or None, "sensors": sensors or None})
+
+
+def _set(settings: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if value is not None}
 
 
 ConfigStore.instance().store(group="env", name="schema", node=EnvConfig)

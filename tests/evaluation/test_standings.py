@@ -87,7 +87,6 @@ def test_no_score_without_sound_references(made_up):
         {"scenarios": ["test-0", "test-7"]},
         {"seeds": [1]},
         {"grid": "opendss"},
-        {"g2g_version": "0.2.0"},
     ],
     ids=lambda change: next(iter(change)),
 )
@@ -97,8 +96,9 @@ def test_incomparable_results_are_never_ranked_together(made_up, change):
     assert first.title != second.title
 
 
-def test_a_patch_release_is_comparable(made_up):
-    assert len(boards_of(made_up("a", [1], g2g_version="0.1.0"), made_up("b", [2], g2g_version="0.1.3"))) == 1
+def test_releases_share_a_board_that_names_them(made_up):
+    (board,) = boards_of(made_up("a", [1], g2g_version="0.1.0"), made_up("b", [2], g2g_version="0.2.0"))
+    assert "g2g-env 0.1.0 and 0.2.0" in markdown([board])
 
 
 def test_repeats_are_dropped_and_namesakes_kept(made_up):

@@ -1,0 +1,52 @@
+"""What a training run is: its env, and the settings by which its checkpoint is known again."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+from g2g_env.benchmark.conditions import Rules
+from g2g_env.envs import EnvSettings
+from g2g_env.envs.task import resolve_system
+from g2g_env.scenarios import load_library
+from g2g_env.schemas.released import released
+from g2g_env.schemas.training_recipe import TrainingRecipe
+
+_FILE_OPTIONS = ("system", "library", "workloads")
+
+
+def env_settings(options: Mapping[str, Any], recipe: TrainingRecipe) -> EnvSettings:
+    preferred = {"obs_mode": recipe.obs_mode, "margins": recipe.margins}
+    needed = {
+        "observation": "global" if recipe.algorithm == "ppo" else "local",
+        "episode": "random",
+        "window_s": recipe.decisions * recipe.hold_s,
+        "random_initial_batch": recipe.random_initial_batch,
+    }
+    settings = EnvSettings.of(**{**preferred, **options, **needed})
+    return replace(settings, system=resolve_system(settings), workloads=None)
+
+
+def run_identity(
+    options: Mapping[str, Any], settings: EnvSettings, recipe: TrainingRecipe, seed: int
+) -> dict[str, Any]:
+    """Files count by their content, so that a run resumes from any working directory."""
+    system = resolve_system(settings)
+    library = load_library(settings.library or system)
+    library["val"]  # a library that lacks it fails now, not after the first updates
+    identity = {"system": system.name, "seed": seed}
+    others = [name for name in options if name not in (*_FILE_OPTIONS, *Rules.model_fields)]
+    identity |= {f"env.{name}": options[name] for name in others}
+    # The system's own load band is in its hash.
+    identity |= Rules.of(settings).dotted() | {"env.load_band_pu": settings.load_band_pu}
+    identity |= {f"agent.{name}": value for name, value in asdict(recipe).items()}
+    identity |= {"system_hash": system.digest, "library_hash": library.digest}
+    return dict(json.loads(json.dumps(identity)))
+
+
+def as_begun(recipe: TrainingRecipe, stored: Mapping[str, Any]) -> TrainingRecipe:
+    """The recipe to go on with a stored run: a setting newer than it defaults to its released value."""
+    defaults, values = vars(TrainingRecipe()), released()
+    newer = [name for name in defaults if stored and f"agent.{name}" not in stored]
+    untouched = [name for name in newer if getattr(recipe, name) == defaults[name]]
+    return replace(recipe, **{name: values[f"agent.{name}"] for name in untouched})

@@ -1,0 +1,92 @@
+"""What a stored file lacks counts as the value that its release used, whatever the default is today.
+
+Results, run records and checkpoints are compared through `in_effect`, by the names of the command line.
+A new setting or metric gets a line here, with the value under which the releases before it behaved as
+they did. A line is never changed afterwards.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from g2g_env.errors import InputError, unknown
+from g2g_env.scenarios.field import PERFECT_SENSORS
+from g2g_env.scenarios.system_file import RewardWeights
+from g2g_env.schemas.training_recipe import TrainingRecipe
+
+RELEASED: dict[str, Any] = {
+    "env": {
+        # None leaves the choice to the system or the recipe.
+        "obs_mode": None, "margins": None, "load_band_pu": None, "grid": "auto", "action_mode": "delta",
+        "controls": [], "tick_s": 1.0, "regulator_controls": False,
+        "reward": {
+            "voltage": 5000.0, "throughput": 0.05, "latency": 0.01, "switching": 0.5, "tap": 1.0,
+            "storage": 0.01, "replica_move": 1.0, "replica_shed": 1.0, "waiting": 0.0,
+        },
+        "serving": "instant",
+        "sensors": {"noise_pu": 0.0, "bias_pu": 0.0, "period_s": 1, "delay_s": 0.0, "dropout": 0.0},
+        "outlook": False,
+        "features": [],
+        "reward_terms": [],
+    },
+    "agent": {
+        "algorithm": "ppo", "share_weights": True, "local_reward": False, "obs_mode": "per-zone",
+        "margins": True, "sharpen": True, "mask_ends": True, "hidden": [128, 128], "activation": "relu",
+        "hold_bias": 2.0, "eagerness": 1.5, "steps": 10_000_000, "worlds": 256, "twins": 4, "decisions": 96,
+        "hold_s": 3, "random_initial_batch": True, "soften_above": 0.3, "violation_price": 5.0,
+        "squash_advantages": True, "minibatch": 1024, "epochs": 5, "learning_rate": 2e-3,
+        "final_learning_rate": 1e-4, "entropy": 0.08, "final_entropy": 0.02, "gamma": 0.999,
+        "gae_lambda": 0.92, "clip": 0.2, "validations": 6,
+    },
+}  # fmt: skip
+_ONLY_WITH = {"env.reward.waiting": ("env.serving", "queue")}
+"""Settings that change nothing unless another has this value."""
+
+FIRST_METRICS = (
+    "voltage_violation_pu_s", "throughput_tok_s", "latency_violation_rate", "batch_switches",
+    "episode_return", "min_voltage_pu", "max_voltage_pu", "mean_datacenter_mw",
+)  # fmt: skip
+"""Those that every file holds."""
+LATER_METRICS: dict[str, float | None] = {"mean_wait_s": 0.0, "dropped_share": 0.0}
+"""What each was in a run that did not measure it, or None if that cannot be known."""
+
+
+def flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings by their dotted names."""
+    flat: dict[str, Any] = {}
+    for name, value in settings.items():
+        flat |= flattened(value, f"{prefix}{name}.") if isinstance(value, Mapping) else {prefix + name: value}
+    return flat
+
+
+def released() -> dict[str, Any]:
+    """The released values by dotted name. A setting that has no line yet has only ever had its default."""
+    env = {"reward": vars(RewardWeights()), "sensors": vars(PERFECT_SENSORS)}
+    return flattened({"env": env, "agent": asdict(TrainingRecipe())}) | flattened(RELEASED)
+
+
+def in_effect(stored: Mapping[str, Any], *groups: str) -> dict[str, Any]:
+    """Dotted settings as they acted: what `groups` lack, and what is idle, has its released value."""
+    values = {name: value for name, value in released().items() if name.partition(".")[0] in groups}
+    settings = {**stored, **{name: value for name, value in values.items() if name not in stored}}
+    idle = [name for name, (other, needed) in _ONLY_WITH.items() if settings[other] != needed]
+    return settings | {name: values[name] for name in idle}
+
+
+def completed(stored: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """Nested settings, with what they lack at any depth taken from `values`."""
+    settings = dict(stored)
+    for name, value in values.items():
+        own = settings.setdefault(name, value)
+        if isinstance(own, Mapping) and isinstance(value, Mapping):
+            settings[name] = completed(own, value)
+    return settings
+
+
+def check_metrics(stored: Mapping[str, object], today: tuple[str, ...]) -> None:
+    """Refuse metrics that no release wrote."""
+    known = dict.fromkeys((*FIRST_METRICS, *LATER_METRICS, *today))
+    if strange := [name for name in stored if name not in known]:
+        raise unknown("metric", strange[0], known)
+    if lacking := [name for name in FIRST_METRICS if name not in stored]:
+        raise InputError(f"metrics lacks {', '.join(lacking)}")

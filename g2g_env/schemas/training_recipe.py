@@ -1,0 +1,116 @@
+"""The settings of the packaged trainer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import inf, isfinite
+from typing import Any
+
+from g2g_env.errors import InputError, unknown
+from g2g_env.scenarios.recipe import DURATION_S
+
+ALGORITHMS, ACTIVATIONS = ("ppo", "ippo", "mappo"), ("tanh", "relu")
+_RANGES: list[tuple[str, Callable[[Any], bool], str]] = [
+    ("steps worlds twins decisions hold_s epochs validations", lambda n: n >= 1, "at least 1"),
+    ("minibatch", lambda n: n >= 2, "at least 2"),
+    ("hidden", lambda sizes: all(type(n) is int and n >= 1 for n in sizes), "a list of layer widths"),
+    ("learning_rate clip soften_above", lambda x: 0 < x < inf, "above 0"),
+    (
+        "final_learning_rate entropy final_entropy violation_price",
+        lambda x: 0 <= x < inf,
+        "0 or more",
+    ),
+    ("hold_bias eagerness", isfinite, "a finite number"),
+    ("gamma", lambda x: 0 <= x < 1, "from 0 to below 1"),
+    ("gae_lambda", lambda x: 0 <= x <= 1, "from 0 to 1"),
+]
+
+
+@dataclass
+class TrainingRecipe:
+    """How to train. The defaults are `agent=ppo`; docs/training.md gives the formulas."""
+
+    algorithm: str = "ppo"
+    """One learner for all ("ppo"), or one a site, whose critic sees that site ("ippo") or all ("mappo")."""
+    share_weights: bool = True
+    """Whether the sites share their networks, but for the biases."""
+    local_reward: bool = False
+    """Whether a site learns from its own part of the reward."""
+
+    obs_mode: str | None = "per-zone"
+    margins: bool = True
+    """With `obs_mode`, the observation, unless the env's own options name another."""
+    sharpen: bool = True
+    """More inputs: ramps across the band's edges, and a step between each two rungs."""
+    mask_ends: bool = True
+    """Whether moves past the end of a ladder are left out."""
+    hidden: list[int] = field(default_factory=lambda: [128, 128])
+    """The layer widths of the actor, and of the critic."""
+    activation: str = "relu"
+    hold_bias: float = 2.0
+    """The initial logit of holding."""
+    eagerness: float = 1.5
+    """What a saved policy takes off the logit of holding before it picks the likeliest choice."""
+
+    steps: int = 10_000_000
+    """Simulated seconds over all worlds, rounded up to whole updates."""
+    worlds: int = 256
+    twins: int = 4
+    """Worlds that share a window and its noise, so that luck can be taken out of their advantages."""
+    decisions: int = 96
+    """In each world and update."""
+    hold_s: int = 3
+    """The time between decisions in training. A saved policy decides every second."""
+    random_initial_batch: bool = True
+
+    soften_above: float | None = 0.3
+    """The voltage penalty of a second beyond which the learner is given about its root."""
+    violation_price: float = 5.0
+    """Added to the learner's voltage penalty, per pu·s."""
+    squash_advantages: bool = True
+    """Whether the actor gets the asinh of an advantage over its mean size."""
+
+    minibatch: int = 1024
+    epochs: int = 5
+    learning_rate: float = 2e-3
+    final_learning_rate: float = 1e-4
+    entropy: float = 0.08
+    final_entropy: float = 0.02
+    """The learning rate and the entropy's weight go linearly to their final values."""
+    gamma: float = 0.999
+    """Per second."""
+    gae_lambda: float = 0.92
+    """Per decision."""
+    clip: float = 0.2
+
+    validations: int = 6
+    """Evenly spaced runs of the whole `val` split."""
+
+    @property
+    def steps_per_update(self) -> int:
+        return self.worlds * self.decisions * self.hold_s
+
+    @property
+    def updates(self) -> int:
+        return -(-self.steps // self.steps_per_update)
+
+    def check(self) -> None:
+        """Refuse values that the types allow but training cannot use."""
+        for name, choices in (("algorithm", ALGORITHMS), ("activation", ACTIVATIONS)):
+            if getattr(self, name) not in choices:
+                raise unknown(f"agent.{name}", getattr(self, name), choices)
+        for names, allowed, expected in _RANGES:
+            for name in names.split():
+                value = getattr(self, name)
+                if value is not None and not allowed(value):
+                    raise InputError(f"agent.{name} must be {expected}; got {value}.")
+        if self.worlds % self.twins:
+            raise InputError(
+                f"agent.worlds ({self.worlds}) must be a multiple of agent.twins ({self.twins})."
+            )
+        if self.decisions * self.hold_s > DURATION_S:
+            raise InputError(
+                f"agent.decisions ({self.decisions}) times agent.hold_s ({self.hold_s}) must fit in a "
+                f"scenario's {DURATION_S} s."
+            )
+        if self.local_reward and self.algorithm == "ppo":
+            raise InputError("agent.local_reward needs a learner for each site: agent=ippo or agent=mappo.")
