@@ -4,5 +4,6 @@ from .droop import Droop
 from .fixed import FixedBatch, NoCoordination
 from .ofo import OFO
 from .planning import MPC, Oracle
+from .rule import Rule
 
-__all__ = ["MPC", "OFO", "Droop", "FixedBatch", "NoCoordination", "Oracle"]
+__all__ = ["MPC", "OFO", "Droop", "FixedBatch", "NoCoordination", "Oracle", "Rule"]
