@@ -4,19 +4,19 @@ import json
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import yaml
-from numpy.typing import ArrayLike
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Discriminator, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, Tag
 
 from g2g_env.errors import InputError, located
 from g2g_env.files.series import read_series
 from g2g_env.files.text import resolve_path, write_atomic
 from g2g_env.files.yaml_files import Schema, read_yaml, validate
 from g2g_env.sim import Scenario, Series, TrainingJob
+from g2g_env.sim.scenario import Demand, ModelError
 
-VERSION = 1
+VERSION = 2
 
 
 class CsvEntry(Schema):
@@ -35,6 +35,22 @@ class CsvEntry(Schema):
 SeriesEntry = Annotated[float | list[tuple[float, float]] | CsvEntry | str, Field(union_mode="left_to_right")]
 
 
+def _form(entry: object) -> str:
+    """Tell names from a file's options by the key `file`, so that a misspelt option is not taken for a site."""
+    by_name = isinstance(entry, Mapping) and "file" not in (str(key).lower() for key in entry)
+    return "<by name>" if by_name else "<series>"
+
+
+_One = Annotated[SeriesEntry, Tag("<series>")]
+_SiteDemand = Annotated[_One | Annotated[dict[str, SeriesEntry], Tag("<by name>")], Discriminator(_form)]
+_Demand = Annotated[_One | Annotated[dict[str, _SiteDemand], Tag("<by name>")], Discriminator(_form)]
+
+
+class ModelErrorEntry(Schema):
+    output_tokens: PositiveFloat = 1.0
+    power_span: NonNegativeFloat = 1.0
+
+
 class TrainingEntry(Schema):
     site: str = "dc_0"
     start_s: NonNegativeFloat
@@ -42,16 +58,19 @@ class TrainingEntry(Schema):
     gpus: NonNegativeInt
     peak_w_per_gpu: NonNegativeFloat = 400.0
     shape: SeriesEntry | None = None
+    period_s: PositiveFloat = TrainingJob.period_s
 
 
 class ScenarioFile(Schema):
-    version: Literal["1", 1] = 1
+    version: Literal["1", 1, "2", 2] = 2
     duration_s: PositiveInt = 3600
     replicas: dict[str, dict[str, SeriesEntry]] = Field(default_factory=dict)
     initial_batch: PositiveInt | dict[str, dict[str, PositiveInt]] | None = None
     training: list[TrainingEntry] = Field(default_factory=list)
     pv_kw: dict[str, SeriesEntry] = Field(default_factory=dict)
     load_kw: dict[str, SeriesEntry] = Field(default_factory=dict)
+    demand: _Demand | None = None
+    model_error: dict[str, dict[str, ModelErrorEntry]] = Field(default_factory=dict)
 
 
 def load_scenario(source: str | Path | Scenario) -> Scenario:
@@ -73,6 +92,14 @@ def load_scenario(source: str | Path | Scenario) -> Scenario:
     def group(entries: Mapping[str, SeriesEntry], field: str) -> dict[str, Series]:
         return {key: series(entry, f"{field}.{key}") for key, entry in entries.items()}
 
+    def demand(entry: _Demand, field: str) -> Any:
+        if isinstance(entry, dict):
+            return {key: demand(inner, f"{field}.{key}") for key, inner in entry.items()}
+        shares = series(entry, field)
+        if shares.values.min() < 0:
+            raise InputError(f"{path}: {field}: cannot be negative, but falls to {shares.values.min():g}.")
+        return shares
+
     jobs = []
     for position, job in enumerate(spec.training):
         shape = None if job.shape is None else series(job.shape, f"training[{position}].shape")
@@ -85,6 +112,11 @@ def load_scenario(source: str | Path | Scenario) -> Scenario:
         training=tuple(jobs),
         pv_kw=group(spec.pv_kw, "pv_kw"),
         load_kw=group(spec.load_kw, "load_kw"),
+        demand=None if spec.demand is None else demand(spec.demand, "demand"),
+        model_error={
+            site: {model: ModelError(**vars(error)) for model, error in models.items()}
+            for site, models in spec.model_error.items()
+        },
         name=path.name,
     )
 
@@ -101,24 +133,43 @@ def _series(entry: SeriesEntry, folder: Path) -> Series:
 
 
 def scenario_content(scenario: Scenario) -> dict[str, object]:
-    """A scenario as the plain data of its file, with every series inline."""
+    """A scenario as the plain data of its file, with every series inline.
 
-    def group(entries: Mapping[str, Series | ArrayLike]) -> dict[str, object]:
-        return {str(key): Series.of(series).points() for key, series in entries.items()}
-
+    Results store a hash of this. So a scenario that version 1 can express is given exactly as in version 1.
+    """
+    jobs = [_job_content(job) for job in scenario.training]
+    added = {
+        "demand": None if scenario.demand is None else _points(scenario.demand),
+        "model_error": {
+            site: {model: ModelError(*error)._asdict() for model, error in models.items()}
+            for site, models in scenario.model_error.items()
+        },
+    }
+    added = {key: content for key, content in added.items() if content}
     return {
-        "version": VERSION,
+        "version": VERSION if added or any("period_s" in job for job in jobs) else 1,
         "duration_s": int(scenario.duration_s),
         "initial_batch": scenario.initial_batch,
-        "replicas": {site: group(models) for site, models in scenario.replicas.items()},
-        "training": [
-            {name: getattr(job, name) for name in TrainingEntry.model_fields}
-            | {"shape": None if job.shape is None else job.shape.points()}
-            for job in scenario.training
-        ],
-        "pv_kw": group(scenario.pv_kw),
-        "load_kw": group(scenario.load_kw),
+        "replicas": _points(scenario.replicas),
+        "training": jobs,
+        "pv_kw": _points(scenario.pv_kw),
+        "load_kw": _points(scenario.load_kw),
+        **added,
     }
+
+
+def _points(series: Demand) -> object:
+    """A series, or mappings of them, as `[time_s, value]` points."""
+    if isinstance(series, Mapping):
+        return {str(key): _points(inner) for key, inner in series.items()}
+    return Series.of(series).points()
+
+
+def _job_content(job: TrainingJob) -> dict[str, object]:
+    content = {name: getattr(job, name) for name in TrainingEntry.model_fields}
+    if job.period_s == TrainingJob.period_s:
+        del content["period_s"]
+    return content | {"shape": None if job.shape is None else job.shape.points()}
 
 
 def save_scenario(scenario: Scenario, path: str | Path) -> None:

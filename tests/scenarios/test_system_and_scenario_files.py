@@ -9,6 +9,7 @@ from g2g_env import InputError, parallel_env
 from g2g_env.cli import main
 from g2g_env.scenarios import Scenario, Series, TrainingJob, load_scenario, load_system, save_scenario
 from g2g_env.scenarios.scenario_file import scenario_content
+from g2g_env.sim.scenario import ModelError
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "formats"
 NUMBERED = """\
@@ -44,6 +45,42 @@ def test_a_scenario_file_of_version_1_opens_whole_and_saves_alike(tmp_path):
     save_scenario(expected, tmp_path / "saved.yaml")
     for path in (FIXTURES / "scenario-v1.yaml", tmp_path / "saved.yaml"):
         assert scenario_content(load_scenario(path)) == scenario_content(expected)
+
+
+def test_a_scenario_without_the_keys_of_version_2_keeps_the_content_that_results_hash():
+    assert scenario_content(Scenario(60, training=[TrainingJob("dc_0", 1, 2, 8)], pv_kw={"675": 9})) == {
+        "version": 1,
+        "duration_s": 60,
+        "initial_batch": None,
+        "replicas": {},
+        "training": [
+            {"site": "dc_0", "start_s": 1, "end_s": 2, "gpus": 8, "peak_w_per_gpu": 400, "shape": None}
+        ],
+        "pv_kw": {"675": [[0, 9]]},
+        "load_kw": {},
+    }
+
+
+def test_a_scenario_file_of_version_2_opens_whole_and_saves_alike(tmp_path):
+    opened = load_scenario(FIXTURES / "scenario-v2.yaml")
+    save_scenario(opened, tmp_path / "saved.yaml")
+    for scenario in (opened, load_scenario(tmp_path / "saved.yaml")):
+        assert scenario.training == (TrainingJob("dc_0", 100, 200, 2400, period_s=20),)
+        assert scenario.model_error == {"dc_0": {"Llama-3.1-8B": ModelError(1.1, 0.95)}}
+        rising = Series([0, 600], [0.2, 0.5])
+        assert scenario.demand == {"dc_0": {"Llama-3.1-8B": rising}, "dc_1": Series(0, 0.4)}
+        assert scenario_content(scenario)["version"] == 2
+
+
+@pytest.mark.parametrize("entry", ["[[0, 0], [60, 0.5]]", "rate.csv", "{File: rate.csv, column: share}"])
+def test_demand_is_one_series_or_goes_by_site_or_by_model(tmp_path, entry):
+    (tmp_path / "rate.csv").write_text("time_s,share\n0,0\n60,0.5\n")
+    expected = Series([0, 60], [0, 0.5])
+    for name in ("chat", "dc_0", None):
+        (tmp_path / "mine.yaml").write_text(f"duration_s: 60\ndemand: {entry}")
+        save_scenario(load_scenario(tmp_path / "mine.yaml"), tmp_path / "saved.yaml")
+        assert load_scenario(tmp_path / "saved.yaml").demand == expected
+        entry, expected = f"{{{name}: {entry}}}", {name: expected}
 
 
 @pytest.mark.parametrize("bus", ["671", "0671"])
@@ -97,6 +134,11 @@ def test_a_bad_system_file_is_refused_by_file_field_and_cause(two_sites, old, ne
         ("replicas: {dc_0: {Llama-8B: 5}}", "unknown model 'Llama-8B'"),
         ("replicas: {dc_0: {Llama-3.1-8B: -5}}", "negative"),
         ("replicas: {dc_0: {Llama-3.1-8B: [[0, 5], [9, 9000]]}}", "at 9 s the replicas need 13080 GPUs"),
+        ("demand: -0.1", "demand: cannot be negative"),
+        ("demand: {dc_0: {Llama-3.1-8B: [[0, 1], [5, -1]]}}", r"demand\.dc_0\.Llama-3\.1-8B: cannot be neg"),
+        ("demand: {file: a.csv, colum: x}", "demand.*Did you mean 'column'"),
+        ("model_error: {dc_0: {Llama-3.1-8B: {output_tokens: 0}}}", "output_tokens.*greater than 0"),
+        ("training: [{start_s: 0, end_s: 3, gpus: 1, period_s: 0}]", r"training\[0\]\.period_s"),
         ("initial_batch: 100", "100 is not on the ladder"),
         ("training: [{start_s: 9, end_s: 3, gpus: 1}]", r"training\[0\].*start_s < end_s"),
     ],
