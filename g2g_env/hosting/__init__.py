@@ -1,0 +1,1 @@
+"""How much datacenter a feeder can host, and how a bare feeder becomes a task."""

@@ -1,0 +1,48 @@
+"""Where a line's or a transformer's normal rating comes from."""
+
+from collections import defaultdict
+from typing import Literal
+
+from g2g_env.grid import Feeder
+from g2g_env.grid.engine import Engine
+from g2g_env.grid.syntax import split
+
+Source = Literal["given", "nameplate", "default"]
+"""Stated in the files; OpenDSS's 110% of a transformer's stated kVA; or OpenDSS's default alone."""
+
+_DEFAULT_LINE_A, _DEFAULT_KVA = 400, 1000
+
+
+class Ratings:
+    """Reads them from the circuit in `engine`, and from the commands that built it."""
+
+    def __init__(self, feeder: Feeder, engine: Engine) -> None:
+        self._engine = engine
+        self._stated: defaultdict[str, set[str]] = defaultdict(set)
+        element = ""
+        for statement in feeder.recipe.statements:
+            command, *words = split(statement.text)
+            if command.value in ("new", "edit", "select", "batchedit") and words:
+                element = words[0].text.lower()
+                if command.value == "batchedit":  # counted for the whole class
+                    element = element.partition(".")[0]
+            self._stated[element].update(word.name for word in words)
+
+    def of(self, element: str) -> tuple[float, Source]:
+        """The normal rating in A, for a transformer at its first winding, and where it comes from."""
+        engine, kind = self._engine, element.partition(".")[0]
+        engine.Circuit.SetActiveElement(element)
+        rating_a, value = float(engine.CktElement.NormalAmps()), engine.Properties.Value
+        if kind == "line":
+            from_wires = value("geometry") or value("spacing")
+            stated = self._states("norma", element, kind, f"linecode.{value('linecode')}")
+            return rating_a, "given" if rating_a != _DEFAULT_LINE_A or from_wires or stated else "default"
+        owners = (element, kind, f"xfmrcode.{value('xfmrcode')}" if kind == "transformer" else "")
+        if self._states("normh", *owners):
+            return rating_a, "given"
+        return rating_a, "nameplate" if float(value("kva")) != _DEFAULT_KVA or self._states(
+            "kva", *owners
+        ) else "default"
+
+    def _states(self, start: str, *elements: str) -> bool:
+        return any(name.startswith(start) for element in elements for name in self._stated[element.lower()])

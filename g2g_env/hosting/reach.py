@@ -1,0 +1,163 @@
+"""How much of a violation batch sizes can mend, from power flows at a sample of moments."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from g2g_env.datacenter.training import expected_kw
+from g2g_env.envs import EnvSettings
+from g2g_env.envs.task import resolve_system
+from g2g_env.grid import FastGrid
+from g2g_env.grid.band import HIGH_PU, LOW_PU
+from g2g_env.grid.loads import ScheduledLoads
+from g2g_env.scenarios import Scenario, System, load_library, load_scenario
+from g2g_env.sim.arrays import Floats
+
+_HELD, _LEAST, _MOST = range(3)
+_NOTICEABLE_PU_S = 1.0
+_MOST_NAMED = 5
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Estimates for some scenarios. The arrays of violations are (scenarios, nodes), in pu·s."""
+
+    violation_pu_s: Floats
+    """With the initial batch sizes held."""
+    below_pu_s: Floats
+    """What stays below the band with every site at its least power."""
+    above_pu_s: Floats
+    """What stays above the band with every site at its most power."""
+    stuck_share: Floats
+    """(nodes,): the share of all moments at which no batch size brings the node into band."""
+    failed_share: Floats
+    """(scenarios,): the share of the moments at which the power flow has no solution."""
+
+    @property
+    def beyond_pu_s(self) -> Floats:
+        """What no agent can remove. Each node may want its own batch sizes, so this is a lower bound."""
+        return self.below_pu_s + self.above_pu_s
+
+    @property
+    def beyond_share(self) -> float:
+        return float(self.beyond_pu_s.sum() / max(self.violation_pu_s.sum(), 1e-12))
+
+
+class ReachGauge:
+    """Solves a system's scenarios at evenly spaced moments, without noise and with idle batteries."""
+
+    def __init__(self, system: System) -> None:
+        self._datacenter = system.datacenter()
+        self._loads = ScheduledLoads(list(system.pv_kw), list(system.load_kw))
+        with warnings.catch_warnings(action="ignore"):  # the env itself says when it falls back to OpenDSS
+            self.grid = system.grid([*self._datacenter.ports, *self._loads.ports])
+        self.grid.allocate(1)
+        self._replica_kw = [
+            np.array([profile.at(size).power_w / 1e3 for size in deployment.ladder])
+            for deployment, profile in zip(system.deployments, system.profiles, strict=True)
+        ]
+
+    def close(self) -> None:
+        self.grid.close()
+
+    def measure(self, scenarios: Sequence[Scenario], moments: int) -> Reach:
+        nodes = len(self.grid.node_names)
+        violation, below, above = np.zeros((3, len(scenarios), nodes))
+        stuck, failed = np.zeros(nodes), np.zeros(len(scenarios))
+        for row, scenario in enumerate(scenarios):
+            step_s = scenario.duration_s / moments
+            power_kw = self._power_kw(scenario, (np.arange(moments) + 0.5) * step_s)
+            held_pu = self.grid.probe(0, power_kw[_HELD])
+            failed[row] = np.isnan(held_pu[:, 0]).mean()
+            sides = ((below, _LEAST, -1, LOW_PU), (above, _MOST, 1, HIGH_PU))
+            for beyond, remedy, sign, edge_pu in sides:
+                over_pu = np.fmax(sign * (held_pu - edge_pu), 0)
+                if (out := over_pu.any(axis=1)).any():
+                    mended_pu = self.grid.probe(0, power_kw[remedy, out])
+                    left_pu = np.fmin(np.maximum(sign * (mended_pu - edge_pu), 0), over_pu[out])
+                    violation[row] += over_pu.sum(axis=0) * step_s
+                    beyond[row] = left_pu.sum(axis=0) * step_s
+                    stuck += (left_pu > 0).sum(axis=0)
+        return Reach(violation, below, above, stuck / (moments * len(scenarios)), failed)
+
+    def _power_kw(self, scenario: Scenario, time_s: Floats) -> Floats:
+        """(3, moments, ports): with the batch sizes held, and with those that draw the least and the most."""
+        datacenter = self._datacenter
+        others = [series(time_s) for series in self._loads.port_series(scenario)]
+        fixed_kw = np.column_stack(
+            [*(np.full_like(time_s, site.base_kw) for site in datacenter.sites), *others]
+        )
+        for job in scenario.training:
+            fixed_kw[:, datacenter.site_index(job.site, f"{scenario.name}: training")] += expected_kw(
+                job, time_s
+            )
+        power_kw = np.tile(fixed_kw, (3, 1, 1))
+        served = (datacenter.site_of, datacenter.replica_series(scenario), datacenter.initial_rungs(scenario))
+        for site, replicas, rung, kw in zip(*served, self._replica_kw, strict=True):
+            power_kw[:, :, site] += np.outer([kw[rung], kw.min(), kw.max()], replicas(time_s))
+        return power_kw
+
+
+def sample_reach(system: System, scenarios: Sequence[Scenario]) -> Reach:
+    """The reach in the first few scenarios. Fewer moments are taken where a power flow costs more."""
+    with closing(ReachGauge(system)) as gauge:
+        cost = len(system.feeder.node_names) * (1 if isinstance(gauge.grid, FastGrid) else 30)
+        solves = int(np.clip(2e6 / cost, 64, 1200))
+        sample = scenarios[: int(solves**0.5)]
+        return gauge.measure(sample, min(solves // len(sample), 120))
+
+
+def reach_warning(settings: EnvSettings) -> str | None:
+    """A warning with its remedy, if most of the violation in these settings' scenarios is beyond reach.
+
+    Only batch sizes are judged, so there is none where anything else can act or a backend is the user's.
+    """
+    others = (settings.controls, settings.controllers, settings.regulator_controls, settings.datacenter)
+    if any(others) or callable(settings.grid):
+        return None
+    system = resolve_system(settings)
+    # `stress` is meant to be partly beyond reach, so the system is judged by `train`.
+    split = "train" if settings.split == "stress" else settings.split
+    given = [load_scenario(source) for source in settings.scenarios]
+    return warning_for(system, sample_reach(system, given or load_library(settings.library or system)[split]))
+
+
+def warning_for(system: System, reach: Reach) -> str | None:
+    """What `reach_warning` says of an estimate."""
+    resize = "`g2g init` sizes a task for a feeder, and `g2g hosting` gives each bus's limit."
+    if reach.failed_share.mean() > 0.5:
+        return f"the power flow has no solution most of the time. Make the datacenters smaller: {resize}"
+    beyond_pu_s = reach.beyond_pu_s.mean(axis=0)
+    if reach.beyond_share <= 0.5 or beyond_pu_s.sum() < _NOTICEABLE_PU_S:
+        return None
+    worst = [system.node_names[node] for node in np.argsort(-beyond_pu_s)[: (beyond_pu_s > 0).sum()]]
+    base_pu = dict(zip(system.feeder.node_names, system.feeder.base_voltages_pu, strict=True))
+    begun_out = np.array([not LOW_PU <= base_pu[node] <= HIGH_PU for node in system.node_names])
+    if beyond_pu_s[begun_out].sum() > beyond_pu_s.sum() / 2:
+        named = [node for node in worst if not LOW_PU <= base_pu[node] <= HIGH_PU]
+        remedy = (
+            f"Most of it is at {len(named)} node(s) that are out of band with nothing attached ({_some(named)}). "
+            "List them under `ignore_buses` in the system file, which takes patterns, or set `taps` or "
+            "`source_pu`"
+        )
+    elif reach.below_pu_s.sum() > reach.above_pu_s.sum():
+        remedy = (
+            f"Even the smallest batch sizes leave {len(worst)} node(s) too low ({_some(worst)}). Make the "
+            "datacenters or loads smaller, raise `taps` or `source_pu`, or list the nodes under `ignore_buses`"
+        )
+    else:
+        remedy = (
+            f"Even the largest batch sizes leave {len(worst)} node(s) too high ({_some(worst)}). Make the PV "
+            "smaller, lower `taps` or `source_pu`, or list the nodes under `ignore_buses`"
+        )
+    return (
+        f"about {reach.beyond_share:.0%} of the violation ({beyond_pu_s.sum():,.0f} pu·s an episode) is beyond "
+        f"any agent's reach, so all agents will look alike. {remedy}. {resize}"
+    )
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:_MOST_NAMED]) + (", ..." if names[_MOST_NAMED:] else "")
