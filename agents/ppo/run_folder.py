@@ -1,5 +1,6 @@
 """The files of a training run. The checkpoint holds all of it, and the others are written from that."""
 
+import hashlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from g2g_env.benchmark.run_record import RECORD_FILE, RunRecord
+from g2g_env.benchmark.run_record import RECORD_FILE, RunRecord, load_record
+from g2g_env.benchmark.run_report import render_report
 from g2g_env.errors import InputError
 from g2g_env.files.text import write_atomic
 from g2g_env.files.yaml_files import validate
@@ -41,6 +43,7 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.checkpoint, self.report = path / CHECKPOINT_FILE, path / REPORT_FILE
+        self.policy, self.record = path / POLICY_FILE, path / RECORD_FILE
         self.tensorboard = path / "tensorboard"
 
     @contextmanager
@@ -56,13 +59,14 @@ class RunFolder:
             raise InputError(f"{self.path}: another process is training here. Choose another out=.") from None
 
     def _files(self) -> list[Path]:
-        ours = [self.path / POLICY_FILE, self.path / RECORD_FILE, self.report]
+        ours = [self.policy, self.record, self.report]
         ours += [*self.tensorboard.glob("events.out.tfevents.*"), self.checkpoint]
         return [path for path in ours if path.exists()]
 
-    def clear(self) -> None:
-        """Remove a run's own files, and no others."""
-        for path in self._files():
+    def restart(self, checkpoint: Checkpoint) -> None:
+        """Begin this run in place of the one here, which stays whole if the disk has no room for that."""
+        self._write_checkpoint(checkpoint)
+        for path in set(self._files()) - {self.checkpoint}:
             path.unlink()
 
     def stored_settings(self) -> Mapping[str, Any]:
@@ -96,12 +100,45 @@ class RunFolder:
 
     def save(self, checkpoint: Checkpoint) -> None:
         """The checkpoint goes first, so that a kill at any point loses nothing that the others hold."""
+        self._write_checkpoint(checkpoint)
+        self.publish(checkpoint)
+
+    def _write_checkpoint(self, checkpoint: Checkpoint) -> None:
         tensors = {**checkpoint.learner, "policy": np.frombuffer(checkpoint.policy, np.uint8)}
         write_atomic(self.checkpoint, pack("checkpoint", VERSION, checkpoint.record.model_dump(), tensors))
-        self.publish(checkpoint)
 
     def publish(self, checkpoint: Checkpoint) -> None:
         """Write the policy and the record."""
         if checkpoint.policy:
-            write_atomic(self.path / POLICY_FILE, checkpoint.policy)
-        checkpoint.record.save(self.path / RECORD_FILE)
+            write_atomic(self.policy, checkpoint.policy)
+        checkpoint.record.save(self.record)
+
+    def restore(self, checkpoint: Checkpoint) -> list[str]:
+        """Write again those files of a finished run that are missing or damaged, and say which."""
+        restored = []
+        if (found := _content(self.policy)) != checkpoint.policy:
+            restored.append(POLICY_FILE)
+            if not checkpoint.policy.startswith(
+                found
+            ):  # not merely cut, so it may be one that the user wants
+                aside = self.path / f"replaced-{hashlib.sha256(found).hexdigest()[:8]}.safetensors"
+                self.policy.replace(aside)
+                restored[-1] += f" (the other file of that name is now {aside.name})"
+            write_atomic(self.policy, checkpoint.policy)
+        if not self._holds_record(checkpoint.record):
+            checkpoint.record.save(self.record)
+            restored.append(RECORD_FILE)
+        if not _content(self.report).rstrip().endswith(b"</html>"):
+            write_atomic(self.report, render_report(checkpoint.record))
+            restored.append(REPORT_FILE)
+        return restored
+
+    def _holds_record(self, record: RunRecord) -> bool:
+        try:
+            return load_record(self.record) == record
+        except InputError:
+            return False
+
+
+def _content(path: Path) -> bytes:
+    return path.read_bytes() if path.exists() else b""

@@ -14,6 +14,7 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from g2g_env.benchmark.rollout import rollout
 from g2g_env.benchmark.run_record import RunRecord, Validation
 from g2g_env.benchmark.run_report import render_report
+from g2g_env.benchmark.staging import claim, is_claimed
 from g2g_env.envs import Agent, EnvSettings, View
 from g2g_env.errors import InputError
 from g2g_env.files.text import write_atomic
@@ -37,15 +38,18 @@ def train(
     *,
     overwrite: bool = False,
     watch: Callable[[RunRecord], None] = lambda record: None,
+    say: Callable[[str], None] = lambda text: None,
+    launch: str | None = None,
 ) -> RunRecord:
     """Train on the env of `options`, or resume the same run in `out`.
 
-    `watch` is called at the start and after each update.
+    `watch` is called at the start and after each update, and `say` with what was mended. A sweep's `launch`
+    overwrites only once, so that its job resumes when it is requeued.
     """
     began = perf_counter()
     recipe.check()
     torch.set_num_threads(1)  # the networks are too small to gain from more, and sweeps use the other cores
-    folder = RunFolder(out)
+    folder, overwrite = RunFolder(out), overwrite and not is_claimed(out, launch)
     recipe = recipe if overwrite else as_begun(recipe, folder.stored_settings())
     settings = env_settings(options, recipe)
     learner = Learner(settings, recipe, seed)
@@ -56,17 +60,17 @@ def train(
     )
     with closing(learner.worlds.core), folder.locked():
         if overwrite:
-            folder.clear()
+            folder.restart(Checkpoint(fresh, learner.state(), b""))
         checkpoint = folder.resumable(fresh.settings) or Checkpoint(fresh, learner.state(), b"")
+        claim(out, launch)
         _restore(learner, checkpoint, folder)
         watch(checkpoint.record)
         if not checkpoint.record.finished:
             folder.save(checkpoint)
             _Run(learner, settings, folder, checkpoint, began).finish(watch)
-        elif folder.report.exists():
-            return checkpoint.record
-        folder.publish(checkpoint)
-        write_atomic(folder.report, render_report(checkpoint.record))
+            write_atomic(folder.report, render_report(checkpoint.record))
+        elif restored := folder.restore(checkpoint):
+            say(f"restored from the checkpoint: {', '.join(restored)}.")
     return checkpoint.record
 
 

@@ -23,12 +23,20 @@ def allow_imports_from(folder: Path) -> None:
         sys.path.append(str(folder))
 
 
-def agent_entrant(source: str, arguments: Mapping[str, Any] | None = None) -> Entrant:
+def agent_entrant(
+    source: str, arguments: Mapping[str, Any] | None = None, entry: str | None = None
+) -> Entrant:
     """A packaged agent or "module.Class". Arguments become part of its name."""
     arguments = dict(sorted((arguments or {}).items()))
     listed = ", ".join(f"{name}={value}" for name, value in arguments.items())
     name = f"{source}({listed})" if arguments else source
-    facts = {"name": name, "entry": name, "source": source, "arguments": arguments, "sees": "telemetry"}
+    facts = {
+        "name": name,
+        "entry": entry or name,
+        "source": source,
+        "arguments": arguments,
+        "sees": "telemetry",
+    }
     validate(Entrant, facts, f"agent {source!r}")
     return validate(Entrant, facts | {"sees": build_agent(source, **arguments).sees}, f"agent {source!r}")
 

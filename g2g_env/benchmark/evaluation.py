@@ -1,10 +1,11 @@
 """Runs an entrant through a trial, in this process or spread over several."""
 
 import re
+import signal
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from traceback import format_exception
+from traceback import format_exception, walk_tb
 
 from joblib import Parallel, cpu_count, delayed
 
@@ -35,6 +36,8 @@ class Failure:
 
     @classmethod
     def of(cls, agent: str, error: BaseException) -> "Failure":
+        """What a signal's handler raised, as submitit's does to requeue a job, is no failure: it goes on."""
+        _pass_on_signal(error)
         message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         return cls(agent, message, "" if isinstance(error, InputError) else "".join(format_exception(error)))
 
@@ -44,6 +47,14 @@ class Failure:
         # A worker's traceback comes first, ahead of that of the process that waited for it.
         places = re.findall(r'File (".*", line \d+)', self.traceback.split("\nThe above exception")[0])
         return f"{self.message} ({places[-1]})" if places else self.message
+
+
+def _pass_on_signal(error: BaseException | None) -> None:
+    handlers = {getattr(signal.getsignal(number), "__code__", None) for number in signal.valid_signals()}
+    while error is not None:  # Hydra and Numba wrap what is raised beneath them
+        if any(frame.f_code in handlers for frame, _ in walk_tb(error.__traceback__)):
+            raise error
+        error = error.__context__
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ class Entrant(Schema):
 
     name: Text
     entry: Text
-    """Its row on a leaderboard, which policies that differ only in their training seed share."""
+    """Its row on a leaderboard, which those that differ only in their training seed share."""
     source: Text
     """A packaged agent's name, "module.Class", or "policy"."""
     arguments: Arguments = Field(default_factory=dict)
@@ -39,6 +39,11 @@ class Entrant(Schema):
     policy_hash: Text | None = None
     algorithm: Text | None = None
     training_seed: int | None = None
+
+    @property
+    def variant(self) -> str | None:
+        """What tells it from its entry's other training seeds. None for an agent that is a row by itself."""
+        return self.policy_hash or (self.name if self.name != self.entry else None)
 
 
 class Inputs(Schema):

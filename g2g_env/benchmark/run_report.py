@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,15 @@ METRIC_LABELS = {
     "throughput_tok_s": "Throughput (tok/s)",
     "latency_violation_rate": "Latency violation rate",
     "batch_switches": "Switches",
+    "mean_wait_s": "Mean wait (s)",
+    "dropped_share": "Dropped share",
 }
+DECIMALS = {"throughput_tok_s": 0, "latency_violation_rate": 4, "dropped_share": 4}
+
+
+def labels_of(measured: Sequence[Mapping[str, float]]) -> dict[str, str]:
+    """The labels of the metrics that are shown, among those that all of these have."""
+    return {name: label for name, label in METRIC_LABELS.items() if all(name in each for each in measured)}
 
 
 def render_report(record: RunRecord) -> str:
@@ -26,7 +35,11 @@ def render_report(record: RunRecord) -> str:
     loader = FileSystemLoader(Path(__file__).parent / "templates")
     page = Environment(loader=loader, autoescape=True, undefined=StrictUndefined).get_template("run.html")
     pictures = [base64.b64encode(png(draw(record))).decode() for draw in (_validation, _reward_parts)]
-    return page.render(record=record, pictures=pictures, labels=METRIC_LABELS)
+    return page.render(record=record, pictures=pictures, labels=_labels(record), decimals=DECIMALS)
+
+
+def _labels(record: RunRecord) -> dict[str, str]:
+    return labels_of([validation.metrics for validation in record.validations])
 
 
 def png(figure: Figure) -> bytes:
@@ -42,7 +55,7 @@ def png(figure: Figure) -> bytes:
 
 
 def _panels(titles: list[str]) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(13, 2.9), layout="constrained")
+    figure = Figure(figsize=(2.6 * max(len(titles), 5), 2.9), layout="constrained")
     panels = list(figure.subplots(1, len(titles), sharex=True))
     for axes, title in zip(panels, titles, strict=True):
         axes.set(title=title, xlabel="Million steps")
@@ -50,9 +63,9 @@ def _panels(titles: list[str]) -> tuple[Figure, list[Axes]]:
 
 
 def _validation(record: RunRecord) -> Figure:
-    figure, panels = _panels(list(METRIC_LABELS.values()))
+    figure, panels = _panels(list(_labels(record).values()))
     millions = [validation.steps / 1e6 for validation in record.validations]
-    for axes, name in zip(panels, METRIC_LABELS, strict=True):
+    for axes, name in zip(panels, _labels(record), strict=True):
         axes.plot(millions, [validation.metrics[name] for validation in record.validations], marker=".")
         if best := record.best:
             axes.plot(best.steps / 1e6, best.metrics[name], "*", color="tab:orange", markersize=14)

@@ -15,6 +15,8 @@ from g2g_env.ids import ENV_IDS
 from g2g_env.sim.arrays import Floats
 
 VIOLATION, THROUGHPUT, RETURN = "voltage_violation_pu_s", "throughput_tok_s", "episode_return"
+REFERENCES = ("ofo", "oracle")
+"""The agents that score 0 and 1."""
 _SPLIT_ORDER = ("test", "stress")
 
 
@@ -44,7 +46,7 @@ class Entry:
 
     def by_scenario(self, metric: str) -> Floats:
         """(training seeds, scenarios), each the mean over the noise seeds."""
-        values = np.array([result.metrics[metric] for result in self.results])
+        values = np.array([result.values(metric) for result in self.results], float)
         scenarios = len(self.results[0].conditions.scenarios)
         return np.asarray(values.reshape(len(values), scenarios, -1).mean(axis=2))
 
@@ -103,8 +105,8 @@ def _entries(results: Mapping[Path, Result]) -> list[Entry]:
         others = rows.get(name, [])
         if any(other.metrics == result.metrics and other.agent.source == agent.source for other in others):
             continue
-        another_seed = agent.policy_hash and all(
-            other.agent.policy_hash not in (None, agent.policy_hash) and other.agent.sees == agent.sees
+        another_seed = agent.variant and all(
+            other.agent.variant not in (None, agent.variant) and other.agent.sees == agent.sees
             for other in others
         )
         rows.setdefault(name if another_seed or not others else f"{name} [{path}]", []).append(result)
@@ -113,7 +115,7 @@ def _entries(results: Mapping[Path, Result]) -> list[Entry]:
 
 def _ranked(entries: Sequence[Entry]) -> list[Entry]:
     sound = [entry for entry in entries if not entry.diverged]
-    ofo, oracle = _reference(sound, "ofo"), _reference(sound, "oracle")
+    ofo, oracle = (_reference(sound, source) for source in REFERENCES)
     returns = [entry.mean(RETURN) for entry in sound]
     points = [(entry.mean(VIOLATION), entry.mean(THROUGHPUT)) for entry in sound]
     ranked = [

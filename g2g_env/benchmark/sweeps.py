@@ -1,7 +1,7 @@
 """The jobs of a sweep as one table and one plot."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from g2g_env.benchmark.result import load_result
 from g2g_env.benchmark.run_record import RECORD_FILE, load_record
-from g2g_env.benchmark.run_report import METRIC_LABELS
+from g2g_env.benchmark.run_report import labels_of
 from g2g_env.errors import InputError
-from g2g_env.schemas.released import in_effect
+from g2g_env.schemas.released import LATER_METRICS, completed, in_effect
 
 _HASHES = ("system_hash", "library_hash")
 _OF_THE_SYSTEM = ("env.reward.", "env.sensors.", "env.serving", "env.outlook", "env.load_band_pu")
@@ -41,7 +41,9 @@ def find_jobs(folders: Sequence[Path]) -> tuple[list[Job], list[str]]:
             jobs.append(_run(path) if path.name == RECORD_FILE else _result(path))
         except InputError as error:
             problems.append(str(error))
-    return jobs, problems
+    measured = {name for job in jobs for name in job.metrics}
+    lacked = {name: value for name, value in LATER_METRICS.items() if name in measured and value is not None}
+    return [replace(job, metrics=completed(job.metrics, lacked)) for job in jobs], problems
 
 
 def _files(folder: Path) -> Iterator[Path]:
@@ -111,10 +113,9 @@ def plot_sweep(groups: Sequence[Group], title: str) -> Figure:
         groups = sorted(groups, key=lambda group: group[0][names[0]])
     labels = [", ".join(map(spelled, values.values())).replace("$", r"\$") or "all" for values, _ in groups]
     tilted = sum(map(len, labels)) > 26
-    figure = Figure(figsize=(13, 3.4 + tilted), layout="constrained")
-    for axes, (name, label) in zip(
-        figure.subplots(1, len(METRIC_LABELS)), METRIC_LABELS.items(), strict=True
-    ):
+    shown = labels_of([job.metrics for _, jobs in groups for job in jobs])
+    figure = Figure(figsize=(2.6 * len(shown), 3.4 + tilted), layout="constrained")
+    for axes, (name, label) in zip(figure.subplots(1, len(shown)), shown.items(), strict=True):
         samples = [[job.metrics[name] for job in jobs] for _, jobs in groups]
         axes.plot([np.mean(sample) for sample in samples], marker="o", linestyle="-" if numeric else "")
         for place, sample in enumerate(samples):

@@ -73,10 +73,12 @@ _MEANS = (
     _mean("Late", "%", "latency_violation_rate", 2, 100),
     _mean("Switches", "", "batch_switches", 1),
 )
+_QUEUES = (_mean("Wait", "s", "mean_wait_s", 2), _mean("Dropped", "%", "dropped_share", 1, 100))
 
 
 def columns(board: Board) -> list[Column]:
-    return [_RANK, _AGENT, _SEES, *([_SCORE] if board.scored else []), *_MEANS, _DIVERGED]
+    queues = _QUEUES if board.conditions.settings.serving == "queue" else ()
+    return [_RANK, _AGENT, _SEES, *([_SCORE] if board.scored else []), *_MEANS, *queues, _DIVERGED]
 
 
 def caption(board: Board) -> str:
@@ -125,16 +127,28 @@ def divergences(board: Board) -> list[str]:
     return sentences
 
 
+def terminal_tables(board: Board) -> list[Table]:
+    """A board in 80 columns. That leaves no room for the queues' metrics, which get a table of their own."""
+    tables = [terminal_table(board)]
+    if _QUEUES[0] in columns(board):
+        tables.append(_filled(_blank(), board, [_AGENT, *_QUEUES], [_AGENT]))
+    return tables
+
+
 def terminal_table(board: Board) -> Table:
     """Fits 80 columns: names wrap, and intervals if they must, numbers never do."""
     diverged = any(entry.diverged for entry in board.entries)
-    left_out = (_RANK, _SEES, *([_DIVERGED] if board.scored and not diverged else []))
+    left_out = (_RANK, _SEES, *_QUEUES, *([_DIVERGED] if board.scored and not diverged else []))
     shown = [column for column in columns(board) if column not in left_out]
     crowded = diverged or max(len(_score(entry)) for entry in board.entries) > _ROOM_FOR_SCORE
-    wrapping = (_AGENT, _SCORE) if crowded else (_AGENT,)
-    table = Table(
-        title=Text(board.title, "bold"),
-        caption=Text(caption(board), "dim"),
+    table = _blank(Text(board.title, "bold"), Text(caption(board), "dim"))
+    return _filled(table, board, shown, [_AGENT, _SCORE] if crowded else [_AGENT])
+
+
+def _blank(title: Text | None = None, note: Text | None = None) -> Table:
+    return Table(
+        title=title,
+        caption=note,
         title_justify="left",
         caption_justify="left",
         box=box.SIMPLE_HEAD,
@@ -142,6 +156,9 @@ def terminal_table(board: Board) -> Table:
         padding=(0, 0, 0, 1),
         pad_edge=False,
     )
+
+
+def _filled(table: Table, board: Board, shown: Sequence[Column], wrapping: Sequence[Column]) -> Table:
     for column in shown:
         table.add_column(
             f"{column.heading}\n{column.unit}",

@@ -1,7 +1,5 @@
 """What the benchmark's commands print: a progress bar and boards."""
 
-import io
-import sys
 from collections.abc import Sequence
 
 from rich.console import Console
@@ -9,7 +7,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Column
 
 from g2g_env.benchmark.standings import Board
-from g2g_env.benchmark.tables import divergences, terminal_table
+from g2g_env.benchmark.tables import divergences, terminal_tables
 
 
 def progress_bar(*, transient: bool = False) -> Progress:
@@ -24,10 +22,9 @@ def progress_bar(*, transient: bool = False) -> Progress:
 
 
 def print_boards(boards: Sequence[Board]) -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name or a unit may lie outside the terminal's code page
-        sys.stdout.reconfigure(errors="replace")
     console = Console(markup=False, highlight=False, emoji=False)
     for board in boards:
-        console.print("", terminal_table(board))
+        for table in terminal_tables(board):
+            console.print("", table)
         for sentence in divergences(board):
             console.print(sentence, style="red")

@@ -1,32 +1,26 @@
 """`g2g evaluate`: run agents and policies, and write their results and a report."""
 
-import re
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from functools import partial
-from itertools import count
 from pathlib import Path
 from textwrap import wrap
 from typing import Any
 
-from g2g_env.benchmark.entrants import agent_entrant, allow_imports_from, policy_entrant
-from g2g_env.benchmark.evaluation import Failure, evaluate
-from g2g_env.benchmark.page import render_page
-from g2g_env.benchmark.result import Entrant, Result, load_result
-from g2g_env.benchmark.standings import standings
+from g2g_env.benchmark.entrants import agent_of, is_foreign
+from g2g_env.benchmark.evaluation import Advance, Failure, evaluate
+from g2g_env.benchmark.evaluation_folder import EPISODES, REPORT, RESULTS, EvaluationFolder
+from g2g_env.benchmark.lineup import lineup
+from g2g_env.benchmark.result import Entrant
 from g2g_env.benchmark.trial import Trial, plan_trial
 from g2g_env.cli.console import print_boards, progress_bar
-from g2g_env.cli.hydra_app import is_sweep, output_folder, run
+from g2g_env.cli.hydra_app import is_sweep, launch_id, output_folder, run
 from g2g_env.envs import agent_names
 from g2g_env.envs.settings import require_count
-from g2g_env.errors import InputError, unknown
-from g2g_env.files.formats import write_csv
-from g2g_env.files.text import write_atomic
+from g2g_env.errors import InputError
 from g2g_env.schemas.evaluate import EvaluateConfig
 
 _DEFAULT_AGENTS = ["none", "droop", "ofo"]
-_EPISODES, _REPORT, _RESULTS = "episodes.csv", "report.html", "results"
 _USAGE = """
 usage: g2g evaluate [-m] [key=value ...]
 
@@ -39,12 +33,15 @@ and a result file for each into `out`. The exit code is 1 if an agent raised.
                            or module.Class from the working directory.
                            With ofo and oracle, the table has scores.
   arguments.A.NAME=VALUE   an agent's argument; A is Class for your own agent
-  policies=[PATH,...]      policy files, or folders of training runs
-  entry=NAME               show the policies as the training seeds of one entry
+  policies=[PATH,...]      training runs, or .safetensors or .onnx files
+  entry=NAME               the row on a leaderboard of the policies, or else of
+                           your agents; several become its training seeds
   split=NAME or [NAME,...] train, val, test (the default) or stress
   limit=N                  only the first N scenarios of each split
   scenarios=[FILE,...]     scenario files, alone or beside a split
   seeds=[N,...]            noise seeds; each scenario runs under each
+  env.NAME=VALUE           an env option: env.serving=queue, env.outlook=true,
+                           env.sensors=true, env.sensors.noise_pu=0.001, ...
   grid=NAME                fast, opendss, or auto: fast where it can
   workloads=FOLDER         replay measured power timelines
   jobs=N                   processes; by default all cores on opendss, else 1
@@ -59,8 +56,6 @@ examples:
 
 
 def main(argv: list[str]) -> int:
-    # Hydra wants a "++" before a key that the config does not hold yet.
-    argv = [f"++{word}" if word.startswith("arguments.") else word for word in argv]
     if is_sweep(argv) and "overwrite=true" not in map(str.lower, argv):
         # Hydra rewrites its records of an earlier sweep before any job can refuse to run.
         for out in (Path(word[4:].strip("'\"")) for word in argv if word.startswith("out=")):
@@ -72,44 +67,25 @@ def main(argv: list[str]) -> int:
 
 def run_evaluation(config: EvaluateConfig) -> int:
     """One evaluation, alone or as a job of a sweep."""
-    out = output_folder(config.out)
-    earlier = _earlier_files(out, config.overwrite)
+    folder = EvaluationFolder(output_folder(config.out), config.overwrite, launch_id())
     if config.jobs is not None:
         require_count("jobs", config.jobs)
-    failures: list[Failure] = []
-    entrants, trials = _entrants(config, failures), _trials(config)
-    out.mkdir(parents=True, exist_ok=True)
-
-    results: dict[Path, Result] = {}
-    for result in _results(entrants, trials, config, failures):
-        while earlier:  # only now that there is something to put in their place
-            earlier.pop().unlink()
-        path = _free_path(out / _RESULTS, result)
-        result.save(path)
-        results[path] = result
-        write_csv(out / _EPISODES, [row for result in results.values() for row in result.rows()])
-    if results:
-        boards = standings(results)
-        write_atomic(out / _REPORT, render_page("g2g-env evaluation", boards, failures))
-        print_boards(boards)
-        print(f"\nWrote {_REPORT}, {_EPISODES} and {_RESULTS}/ in {out}", flush=True)
+    sources = _listed("agents", _DEFAULT_AGENTS if config.agents is None else config.agents)
+    entrants, failures = lineup(sources, config.arguments, _listed("policies", config.policies), config.entry)
+    trials = _trials(config)
+    folder.path.mkdir(parents=True, exist_ok=True)
+    try:
+        _run_all(entrants, trials, config, folder, failures)
+    except KeyboardInterrupt:
+        if folder.done and not folder.earlier:
+            folder.publish(failures)
+        raise
+    if folder.done:
+        print_boards(folder.publish(failures))
+        print(f"\nWrote {REPORT}, {EPISODES} and {RESULTS}/ in {folder.path}", flush=True)
     for failure in failures:
         print(f"g2g evaluate: {failure.agent} failed: {failure.summary}", file=sys.stderr)
     return 1 if failures else 0
-
-
-def _earlier_files(out: Path, overwrite: bool) -> list[Path]:
-    """What an earlier evaluation left in `out`."""
-    if out.exists() and not out.is_dir():
-        raise InputError(f"out={out} is a file; name a folder.")
-    files = [path for path in (out / _EPISODES, out / _REPORT) if path.exists()]
-    for path in sorted((out / _RESULTS).glob("*.json")):
-        with suppress(InputError):  # any other file is the user's, and stays
-            load_result(path)
-            files.append(path)
-    if files and not overwrite:
-        raise InputError(f"{files[0]} exists. Choose another out=, or pass overwrite=true to replace it.")
-    return files
 
 
 def _listed(setting: str, given: Any) -> list[str]:
@@ -117,31 +93,6 @@ def _listed(setting: str, given: Any) -> list[str]:
     if any(value is None or isinstance(value, list | dict) for value in values):
         raise InputError(f"{setting} takes a list such as {setting}=[a,b]; got {given!r}.")
     return list(dict.fromkeys(map(str, values)))
-
-
-def _entrants(config: EvaluateConfig, failures: list[Failure]) -> list[Entrant]:
-    sources = _listed("agents", _DEFAULT_AGENTS if config.agents is None else config.agents)
-    keys = {source: re.split("[.:]", source)[-1] for source in sources}
-    for key, arguments in config.arguments.items():
-        if key not in keys.values():
-            raise unknown("agent", key, keys.values(), "arguments")
-        if not isinstance(arguments, dict):
-            raise InputError(f"write arguments.{key}.NAME=VALUE; got arguments.{key}={arguments}.")
-    entrants = []
-    for source, key in keys.items():
-        own = key != source
-        if own:
-            allow_imports_from(Path.cwd())
-        try:
-            entrants.append(agent_entrant(source, config.arguments.get(key)))
-        except (Exception, SystemExit) as error:
-            if not own:
-                raise
-            failures.append(Failure.of(source, error))
-    entrants += [policy_entrant(path, config.entry) for path in _listed("policies", config.policies)]
-    if not entrants and not failures:
-        raise InputError("there is nothing to evaluate: name agents=[...] or policies=[...].")
-    return entrants
 
 
 def _trials(config: EvaluateConfig) -> list[Trial]:
@@ -157,25 +108,39 @@ def _trials(config: EvaluateConfig) -> list[Trial]:
     return [*map(plan, splits), *([plan(files=files)] if files else [])]
 
 
-def _results(
-    entrants: Sequence[Entrant], trials: Sequence[Trial], config: EvaluateConfig, failures: list[Failure]
-) -> Iterator[Result]:
+def _run_all(
+    entrants: Sequence[Entrant],
+    trials: Sequence[Trial],
+    config: EvaluateConfig,
+    folder: EvaluationFolder,
+    failures: list[Failure],
+) -> None:
     with progress_bar() as bar:
         episodes = sum(len(trial.episodes) for trial in trials)
         tasks = [bar.add_task(entrant.name, total=episodes, start=False) for entrant in entrants]
         for entrant, task in zip(entrants, tasks, strict=True):
             bar.start_task(task)
-            advance = partial(bar.advance, task)
-            try:
-                for trial in trials:
-                    yield evaluate(entrant, trial, jobs=config.jobs, traces=config.traces, advance=advance)
+            for trial in trials:
+                if failure := _run_one(entrant, trial, config, folder, partial(bar.advance, task)):
+                    failures.append(failure)
+                    bar.stop_task(task)
+                    break
+            else:
                 bar.update(task, completed=episodes)
-            except (Exception, SystemExit) as error:
-                failures.append(Failure.of(entrant.name, error))
-                bar.stop_task(task)
 
 
-def _free_path(folder: Path, result: Result) -> Path:
-    stem = re.sub(r"[^\w.]+", "-", f"{result.conditions.split}-{result.agent.name[-60:]}").strip("-.")
-    paths = (folder / (f"{stem}-{number}.json" if number > 1 else f"{stem}.json") for number in count(1))
-    return next(path for path in paths if not path.exists())
+def _run_one(
+    entrant: Entrant, trial: Trial, config: EvaluateConfig, folder: EvaluationFolder, advance: Advance
+) -> Failure | None:
+    try:
+        facts = [part.model_dump() for part in (entrant, trial.conditions(agent_of(entrant)), trial.inputs)]
+        observed = [trial.settings.obs_mode, trial.settings.margins, config.traces]
+        place = folder.place([facts, observed], is_foreign(entrant.source))
+        if folder.recall(place):
+            print(f"g2g evaluate: resuming: {entrant.name} is done on {trial.split}.", file=sys.stderr)
+            return None
+        result = evaluate(entrant, trial, jobs=config.jobs, traces=config.traces, advance=advance)
+    except (Exception, SystemExit) as error:
+        return Failure.of(entrant.name, error)
+    folder.keep(place, result)  # a disk that is full is not the agent's failure
+    return None

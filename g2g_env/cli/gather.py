@@ -10,7 +10,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from g2g_env.benchmark.run_report import METRIC_LABELS, png
+from g2g_env.benchmark.run_report import DECIMALS, labels_of, png
+from g2g_env.benchmark.staging import replacing
 from g2g_env.benchmark.sweeps import Group, Job, find_jobs, grouped, plot_sweep, spelled
 from g2g_env.errors import InputError
 from g2g_env.files.formats import write_csv
@@ -21,7 +22,7 @@ Collect the training runs or the evaluations at or below some folders. Prints th
 that differ, with the deviation over seeds, and writes sweep.csv (a row for each job) and sweep.png.
 A training run counts by its kept policy on `val`. The exit code is 1 if a job was left out.
 """
-_DECIMALS = {"voltage_violation_pu_s": 2, "throughput_tok_s": 0, "latency_violation_rate": 4}
+_DECIMALS = DECIMALS | {"episode_return": 1, "batch_switches": 1}
 
 
 def main(argv: list[str]) -> int:
@@ -44,8 +45,9 @@ def main(argv: list[str]) -> int:
     groups = grouped(jobs)
     systems, splits = (sorted({str(job.settings.get(key)) for job in jobs}) for key in ("system", "split"))
     title = f"{', '.join(systems)}: means on {', '.join(splits)}"
-    write_csv(table, [_row(job, values) for values, members in groups for job in members])
-    write_atomic(picture, png(plot_sweep(groups, title)))
+    with replacing(table, picture) as (new_table, new_picture):
+        write_csv(new_table, [_row(job, values) for values, members in groups for job in members])
+        write_atomic(new_picture, png(plot_sweep(groups, title)))
     _print(groups, title)
     print(f"Wrote {table} and {picture}")
     return 1 if problems else 0
@@ -57,18 +59,18 @@ def _row(job: Job, values: dict[str, object]) -> dict[str, object]:
 
 
 def _print(groups: Sequence[Group], title: str) -> None:
-    names = list(groups[0][0])
+    names, labels = list(groups[0][0]), labels_of([job.metrics for _, jobs in groups for job in jobs])
     table = Table(title=title, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for heading in (*names, "Jobs", *METRIC_LABELS.values(), "Diverged"):
+    for heading in (*names, "Jobs", *labels.values(), "Diverged"):
         table.add_column(heading, justify="left" if heading in names else "right", overflow="fold")
     for values, jobs in groups:
-        spreads = [_spread([job.metrics[n] for job in jobs], _DECIMALS.get(n, 1)) for n in METRIC_LABELS]
+        spreads = [_spread([job.metrics[n] for job in jobs], _DECIMALS.get(n, 2)) for n in labels]
         diverged = sum(job.diverged for job in jobs)
         table.add_row(*map(spelled, values.values()), str(len(jobs)), *spreads, str(diverged))
     console = Console(markup=False, highlight=False, emoji=False)
     console.width = console.width if console.is_terminal else 200
     console.print(table)
-    if any(name.startswith("env.reward.") for name in names):
+    if any(name.startswith("env.reward") for name in names):
         print("The returns are under each job's own reward weights: compare the other columns.")
 
 

@@ -1,15 +1,16 @@
 """Runs a command whose arguments are Hydra overrides, once or as a sweep."""
 
 import os
-import re
 import shutil
-import sys
+import uuid
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
@@ -17,12 +18,12 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 import g2g_env.schemas.env  # noqa: F401  (registers the schema)
+from g2g_env.cli.overrides import as_override, declared_types
+from g2g_env.cli.streams import print_anything
 from g2g_env.errors import InputError, unknown
-from g2g_env.ids import builtin_name
 
 _SWEEP_FLAGS = {"-m", "--multirun"}
-_PLAIN = re.compile(r"[\w\s/:+.$%*@?|,${}-]*", re.ASCII)
-_SWEEP_FUNCTION = re.compile(r"(range|choice|glob|sort|shuffle)\(.*\)")
+_LAUNCH = "G2G_LAUNCH"
 
 
 def run(argv: list[str], config_name: str, task: Callable[[Any], int | None], usage: str) -> int:
@@ -30,20 +31,21 @@ def run(argv: list[str], config_name: str, task: Callable[[Any], int | None], us
 
     With `-m`, Hydra's launcher runs `task`, which must be a module's function, for each job of the sweep.
     """
-    overrides = [_quoted(_with_system_names(word)) for word in argv if word not in _SWEEP_FLAGS]
+    helping = {"-h", "--help"} & set(argv)
+    words = [word for word in argv if word not in _SWEEP_FLAGS and not (helping and word.startswith("-"))]
+    types = declared_types(OmegaConf.get_type(ConfigStore.instance().load(f"{config_name}_schema.yaml").node))
+    overrides = [as_override(word, types, is_sweep(argv)) for word in words]
     try:
-        if {"-h", "--help"} & set(argv):
-            config = _compose(config_name, [word for word in overrides if not word.startswith("-")])
+        if is_sweep(argv) and not helping:
+            return _sweep(config_name, overrides, task)
+        with _initialised(config_name):
+            config = hydra.compose(config_name, overrides)
+        if helping:
             print(usage.strip(), "Settings, to change as key=value:", OmegaConf.to_yaml(config), sep="\n\n")
             return 0
-        for word in overrides:
-            if word.startswith("-") or ("=" not in word and not word.startswith("~")):
-                raise InputError(f"cannot read the argument {word!r}: write key=value, or see --help.")
-        if is_sweep(argv):
-            return _sweep(config_name, overrides, task)
-        return _job(task, _compose(config_name, overrides))
+        return _job(task, config)
     except (HydraException, OmegaConfBaseException) as error:
-        raise _explained(error, config_name) from None
+        raise _explained(error) from None
 
 
 def is_sweep(argv: list[str]) -> bool:
@@ -57,35 +59,17 @@ def output_folder(out: str) -> Path:
     return Path(HydraConfig.get().runtime.output_dir if sweeping else out).expanduser()
 
 
-def _with_system_names(override: str) -> str:
-    """Let `env=` take an id, or a name in any letter case."""
-    key, _, names = override.partition("=")
-    if key == "env.sensors" and not names.startswith("{"):
-        return f"env.sensors.preset={names}"
-    if key != "env" or not names:
-        return override
-    return "env=" + ",".join(builtin_name(name) or name for name in names.split(","))
+def launch_id() -> str | None:
+    """In a sweep's job, a name that a requeue keeps, and that repeating the command changes."""
+    return os.environ.get(_LAUNCH)
 
 
-def _quoted(override: str) -> str:
-    """Quote what Hydra's grammar would refuse, such as a path with accents, brackets or backslashes."""
-    key, equals, value = override.partition("=")
-    if _PLAIN.fullmatch(value) or _SWEEP_FUNCTION.fullmatch(value) or value[0] in "'\"{":
-        return override
-    if value[0] == "[" and value[-1] == "]":
-        if re.search(r"['\"{\[]", value[1:-1]):
-            return override
-        return f"{key}=[{','.join(_quoted('=' + item.strip())[1:] for item in value[1:-1].split(','))}]"
-    escaped = re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), value)
-    return f"{key}{equals}'{escaped}'"
-
-
-def _compose(config_name: str, overrides: list[str]) -> DictConfig:
-    with hydra.initialize_config_module("g2g_configs", version_base="1.3"):
-        return hydra.compose(config_name, overrides)
+def _initialised(config_name: str) -> AbstractContextManager[Any]:
+    return hydra.initialize_config_module("g2g_configs", job_name=config_name, version_base="1.3")
 
 
 def _job(task: Callable[[Any], int | None], config: DictConfig) -> int:
+    print_anything()  # a launcher's job has a process of its own
     return task(OmegaConf.to_object(config)) or 0
 
 
@@ -96,24 +80,18 @@ def _sweep(config_name: str, overrides: list[str], task: Callable[[Any], int | N
 
     if {"+launcher=slurm", "hydra/launcher=submitit_slurm"} & set(overrides) and not shutil.which("srun"):
         raise InputError("Slurm's srun is not on this machine. Use +launcher=joblib or submitit-local here.")
-    # `hydra.main` reads the process's arguments, and prints errors itself unless told to raise them.
-    with (
-        patch.object(sys, "argv", ["g2g", "--multirun", *overrides]),
-        patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
-    ):
-        hydra.main("pkg://g2g_configs", config_name, version_base="1.3")(job)()
+    ours = ["hydra.mode=MULTIRUN", f"+hydra.job.env_set.{_LAUNCH}='{uuid.uuid4().hex}'"]
+    # `hydra.main` would parse the process's own arguments, with a parser that Python 3.14 refuses.
+    with _initialised(config_name):
+        launcher = GlobalHydra.instance().hydra
+        assert launcher is not None
+        launcher.multirun(config_name, job, [*overrides, *ours])
     return 0
 
 
-def _explained(error: Exception, config_name: str) -> InputError:
+def _explained(error: Exception) -> InputError:
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         return unknown(group, name, [option for option in error.options if "schema" not in option])
-    text = str(error).strip()
-    absent = re.match(r"Could not override '([\w.]+)'\.\nTo append", text)
-    if absent:
-        parent, _, name = absent[1].rpartition(".")
-        siblings = OmegaConf.select(_compose(config_name, []), parent, default={})
-        return unknown("setting", name, siblings if isinstance(siblings, DictConfig) else [], parent)
-    cause = str(error.__cause__ or "").partition("\n")[0]
+    text, cause = str(error).strip(), str(error.__cause__ or "").partition("\n")[0]
     return InputError(" ".join(f"{text}{': ' if cause else ''}{cause}".split("See https")[0].split()))

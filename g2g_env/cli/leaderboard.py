@@ -5,6 +5,7 @@ from pathlib import Path
 
 from g2g_env.benchmark.page import render_page
 from g2g_env.benchmark.result import load_results
+from g2g_env.benchmark.staging import replacing
 from g2g_env.benchmark.standings import standings
 from g2g_env.benchmark.tables import markdown
 from g2g_env.cli.console import print_boards
@@ -35,8 +36,9 @@ def main(argv: list[str]) -> int:
         if path.exists() and not args.overwrite:
             raise InputError(f"{path} exists. Choose another --out, or pass --overwrite to replace it.")
     boards = standings(load_results(args.results))
-    write_atomic(page, render_page("g2g-env leaderboard", boards))
-    write_atomic(text, markdown(boards))
+    with replacing(page, text) as (new_page, new_text):
+        write_atomic(new_page, render_page("g2g-env leaderboard", boards))
+        write_atomic(new_text, markdown(boards))
     if not args.quiet:
         print_boards(boards)
     print(f"\nWrote {text} and {page}")

@@ -5,6 +5,7 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
+from g2g_env.benchmark.staging import replacing
 from g2g_env.benchmark.studies import StudyResult, run_candidate
 from g2g_env.benchmark.study_file import Candidate, StudyFile, size_candidates
 from g2g_env.cli import hydra_app
@@ -100,9 +101,10 @@ def _report(title: str, results: list[StudyResult], out: Path) -> None:
     from g2g_env.benchmark.study_plots import plot_curves, plot_violations
 
     rows = [result.row() for result in results]
-    write_csv(out / _TABLE, rows)
-    plot_violations(results, title, out / _BARS)
-    plot_curves([result.candidate for result in results], title, out / _CURVES)
+    with replacing(out / _TABLE, out / _BARS, out / _CURVES) as (table, bars, curves):
+        write_csv(table, rows)
+        plot_violations(results, title, bars)
+        plot_curves([result.candidate for result in results], title, curves)
     cells = [[format(row[key], spec) for key, (_, spec) in _SHOWN.items()] for row in rows]
     print_table([heading for heading, _ in _SHOWN.values()], cells)
     print(f"Wrote {_TABLE}, {_BARS} and {_CURVES} to {out}")

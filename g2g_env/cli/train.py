@@ -8,7 +8,7 @@ from rich.progress import Progress
 
 from g2g_env.benchmark.run_record import RunRecord, Validation
 from g2g_env.cli.console import progress_bar
-from g2g_env.cli.hydra_app import is_sweep, output_folder, run
+from g2g_env.cli.hydra_app import is_sweep, launch_id, output_folder, run
 from g2g_env.errors import InputError
 from g2g_env.schemas.train import TRAINER, TrainConfig
 
@@ -22,7 +22,8 @@ The same command again resumes a run that was interrupted or killed.
   env=NAME, system=FILE    a built-in env, or your own system file
   agent=NAME               ppo, ippo, mappo, or ppo-paper for the paper's recipe
   agent.NAME=VALUE         a setting of the recipe, such as agent.steps=2000000
-  env.NAME=VALUE           an env option, such as 'env.controls=[taps,storage]'
+  env.NAME=VALUE           an env option, such as 'env.controls=[taps,storage]',
+                           env.serving=queue, env.sensors=true, env.outlook=true
   out=FOLDER               by default runs/SYSTEM-ALGORITHM-seedN, or runs/sweep
   overwrite=true           start afresh, in place of the run in `out`
   -m                       sweep over a,b,c values; job N writes to `out`/N
@@ -54,7 +55,14 @@ def run_training(config: TrainConfig) -> None:
         watcher = _Watcher(bar, out)
         try:
             record = get_method(TRAINER)(
-                options, config.agent, config.seed, out, overwrite=config.overwrite, watch=watcher
+                options,
+                config.agent,
+                config.seed,
+                out,
+                overwrite=config.overwrite,
+                watch=watcher,
+                say=watcher.say,
+                launch=launch_id(),
             )
         except KeyboardInterrupt:
             if watcher.begun:
@@ -75,6 +83,7 @@ def _described(validation: Validation) -> str:
     return (
         f"{validation.steps:,} steps: val return {validation.episode_return:,.1f}, violation "
         f"{metrics['voltage_violation_pu_s']:.2f} pu·s, {metrics['batch_switches']:.1f} switches"
+        + (f", {metrics['dropped_share']:.1%} of requests dropped" if "dropped_share" in metrics else "")
         + (f", {validation.diverged} episodes diverged" if validation.diverged else "")
     )
 

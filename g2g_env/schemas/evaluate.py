@@ -11,7 +11,7 @@ from g2g_env.schemas.env import EnvConfig
 
 @dataclass
 class EvaluateConfig:
-    """`g2g evaluate --help` explains each setting. Those typed `Any` take one value or a list."""
+    """`g2g evaluate --help` explains each setting. Those typed `Any` take one text or a list."""
 
     env: EnvConfig = MISSING
     system: str | None = None

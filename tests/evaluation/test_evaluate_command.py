@@ -144,6 +144,27 @@ def test_policies_by_file_and_by_run(policy_file, episodes, capsys):
     assert "cut.safetensors" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("words", "entries"),
+    [
+        ("agents=[none,my_agent.Deadband]", ["none", "mine"]),
+        ("agents=[none,ofo] arguments.ofo.alpha_t=0.1", ["none", "mine"]),
+        ("agents=[none,ofo]", ["mine", "ofo"]),
+    ],
+)
+def test_entry_names_the_agent_and_not_those_beside_it(words, entries, episodes):
+    assert evaluate(*words.split(), "entry=mine") == 0
+    assert [row["entry"] for row in episodes("e")[::2]] == entries
+    assert {entry.name for entry in standings(load_results(["e"]))[0].entries} == set(entries)
+
+
+def test_agents_under_one_entry_are_its_seeds():
+    sweep = ("-m", "agents=[my_agent.Deadband]", "arguments.Deadband.low_pu=0.95,0.99", "entry=mine")
+    assert evaluate(*sweep) == 0
+    ((entry,),) = (board.entries for board in standings(load_results(["e"])))
+    assert (entry.name, len(entry.results)) == ("mine", 2)
+
+
 def test_nothing_is_overwritten_unasked(episodes, capsys):
     assert evaluate("agents=[none]") == 0
     Path("e/results/files-droop.json").write_text("my notes")
@@ -178,6 +199,7 @@ def test_a_sweep_over_an_argument(episodes):
         ("grid=slow", "Valid choices: fast, opendss, auto"),
         ("seeds=[]", "seeds must be"),
         ("seeds=[x]", "seeds takes whole numbers"),
+        ("entry=mine", "none and droop are different agents"),
         ("jobs=0", "jobs must be"),
         ("arguments.ofo.alpha=1", "alpha"),
         ("arguments.mpc.x=1", "unknown agent 'mpc'"),

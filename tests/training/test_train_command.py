@@ -150,3 +150,40 @@ def test_your_own_system_trains_with_controls(tmp_path, monkeypatch):
     assert main(["train", "system=mine.yaml", "env.controls=[storage,replicas]", *recipe]) == 0
     assert Policy("runs/mine-ppo-seed0").env_options["controls"] == ["storage", "replicas"]
     assert load_record("runs/mine-ppo-seed0/run.json").rollouts[0]["reward_devices"] < 0
+
+
+@pytest.mark.parametrize("name", ["policy.safetensors", "run.json", "report.html"])
+def test_a_finished_run_gets_back_what_is_missing_or_cut(name, tiny, finished, capsys):
+    before = contents(finished)
+    for damage in (lambda file: file.unlink(), lambda file: file.write_bytes(before[file][:-20])):
+        damage(finished / name)
+        assert main(["train", *tiny(), "agent.validations=2", f"out={finished}"]) == 0
+        assert f"restored from the checkpoint: {name}." in capsys.readouterr().err
+        assert contents(finished) == before
+
+
+def test_another_file_in_the_policys_place_is_set_aside(tiny, finished):
+    digest = Policy(finished).digest
+    (finished / "policy.safetensors").write_text("mine")
+    assert main(["train", *tiny(), "agent.validations=2", f"out={finished}"]) == 0
+    assert Policy(finished).digest == digest
+    assert [path.read_text() for path in finished.glob("replaced-*")] == ["mine"]
+
+
+def test_a_requeued_job_overwrites_only_once(tiny, finished, monkeypatch):
+    command = ["train", *tiny(), "agent.validations=2", "seed=7", "overwrite=true", f"out={finished}"]
+    update, numbers = Learner.update, []
+
+    def requeued_once(learner, number):
+        numbers.append(number)
+        if len(numbers) == 4:
+            raise SystemExit(-1)
+        update(learner, number)
+
+    monkeypatch.setenv("G2G_LAUNCH", "one")
+    monkeypatch.setattr(Learner, "update", requeued_once)
+    with pytest.raises(SystemExit):
+        main(command)
+    assert main(command) == 0
+    assert numbers == [0, 1, 2, 3, 3, 4, 5]
+    assert Policy(finished).training_seed == 7
