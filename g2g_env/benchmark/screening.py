@@ -1,18 +1,19 @@
-"""Builds a library: draws candidates, and admits those that violate and that OFO can rescue."""
+"""Builds a library: draws candidates, and admits those with a violation that batch sizes can mend."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
+from itertools import compress, islice
 from math import ceil
 
-from g2g_env.benchmark.rollout import Outcome, rollout
+from g2g_env.benchmark.headroom import Headroom
+from g2g_env.benchmark.rollout import rollout
 from g2g_env.envs import EnvSettings
 from g2g_env.envs.reward import HIGH_PU, LOW_PU
-from g2g_env.errors import InputError
-from g2g_env.scenarios import Library, System
-from g2g_env.scenarios.generator import draw_recipe
-from g2g_env.scenarios.library import SEEDS_PER_SPLIT, SPLIT_SIZES, first_seed
-from g2g_env.scenarios.recipe import Recipe
+from g2g_env.errors import InputError, unknown
+from g2g_env.scenarios import Library, Scenario, System
+from g2g_env.scenarios.library import SEEDS_PER_SPLIT, SPLIT_SIZES, Candidates, PlainRecipe, Split, generated
 
 KINDS = ("undervoltage", "overvoltage", "both")
 LEAST_VIOLATION_PU_S = 1.0
@@ -21,7 +22,12 @@ QUOTA = 0.12
 MOST_CANDIDATES = 20_000
 
 _VIOLATION = "voltage_violation_pu_s"
-_BATCH = 128
+_BATCH, _DRAWN_AT_ONCE = 128, 32
+_GLANCE_S = 60
+
+Prefilter = Callable[[Sequence[Scenario]], Sequence[bool]]
+Passed = tuple[int, str | None, tuple[int, int] | None]
+"""A candidate's position, its kind, and when `none` first and last violates."""
 
 
 def kind_of(metrics: Mapping[str, float]) -> str | None:
@@ -37,7 +43,7 @@ class Selection:
     size: int
     least: int
     drawn: int = 0
-    recipes: list[Recipe] = field(default_factory=list)
+    recipes: list[PlainRecipe] = field(default_factory=list)
     kinds: Counter[str | None] = field(default_factory=Counter)
 
     def wants(self, kind: str | None) -> bool:
@@ -53,39 +59,63 @@ def build_library(
     most_candidates: int = MOST_CANDIDATES,
     grid: str = "auto",
     progress: Callable[[str, Selection], None] = lambda split, selection: None,
+    screen: str | None = None,
+    candidates: Candidates | None = None,
+    promising: Prefilter | None = None,
+    threads: int = 1,
 ) -> Library:
-    """Fill each split from its own seeds, in order. `stress` has neither the OFO screen nor quotas."""
+    """Fill each split from its own candidates, in order. `stress` need only violate, and has no quotas.
+
+    `screen` is what must remove most of a violation: "ofo", or the sites' "range" of power. The default
+    is "range" for the Field generator. The `candidates` default to those of the system's generator.
+    Those that `promising` says no to are never run.
+    """
     if not 0 <= quota <= 1 / len(KINDS) or not 1 <= most_candidates <= SEEDS_PER_SPLIT:
         raise InputError(
             f"quota must be within 0 and 1/3, and the candidates within 1 and {SEEDS_PER_SPLIT}."
         )
-    settings, splits = EnvSettings(system, grid=grid), {}
+    screen = screen or ("range" if system.generator.kind == "field" else "ofo")
+    if screen not in SCREENS:
+        raise unknown("screen", screen, SCREENS)
+    settings, draw, splits = (
+        EnvSettings(system, grid=grid, threads=threads),
+        candidates or generated(system),
+        {},
+    )
     for split, size in sizes.items():
-        screened = split != "stress"
-        selection = Selection(size, min(ceil(quota * size), size // len(KINDS)) if screened else 0)
-        while len(selection.recipes) < size:
-            if selection.drawn >= most_candidates:
+        mendable = split != "stress"
+        selection = Selection(size, min(ceil(quota * size), size // len(KINDS)) if mendable else 0)
+        queue = _drawn(draw, split, selection, most_candidates, promising)
+        while places := size - len(selection.recipes):
+            # Most of the promising pass, so running more of them than there are places is waste.
+            batch = list(islice(queue, _BATCH if promising is None else min(8 * ceil(places / 8), 64)))
+            if not batch:
                 raise InputError(_shortfall(split, selection))
-            first = first_seed(split) + selection.drawn
-            recipes = [
-                draw_recipe(system, first + i) for i in range(min(_BATCH, most_candidates - selection.drawn))
-            ]
-            selection.drawn += len(recipes)
-            for recipe, none in _passing(recipes, settings, selection, screened):
-                if selection.wants(kind := kind_of(none.metrics)):
+            scenarios = [scenario for _, scenario in batch]
+            for index, kind, window_s in SCREENS[screen](system, settings, scenarios, selection, mendable):
+                if selection.wants(kind):
                     selection.kinds[kind] += 1
-                    selection.recipes.append(
-                        recipe.model_copy(update={"violation_window_s": none.violation_window_s})
-                    )
+                    window = None if window_s is None else list(window_s)
+                    selection.recipes.append({**batch[index][0], "violation_window_s": window})
             progress(split, selection)
         splits[split] = selection.recipes
-    return Library.of(system, splits)
+    return Library(system.name, splits, system.name)
 
 
-def _passing(
-    recipes: list[Recipe], settings: EnvSettings, selection: Selection, screened: bool
-) -> Iterator[tuple[Recipe, Outcome]]:
-    scenarios = [recipe.scenario(str(recipe.seed)) for recipe in recipes]
+def _drawn(
+    draw: Candidates, split: str, selection: Selection, most: int, promising: Prefilter | None
+) -> Iterator[tuple[PlainRecipe, Scenario]]:
+    for first in range(0, most, _DRAWN_AT_ONCE):
+        recipes = [draw(split, count) for count in range(first, min(first + _DRAWN_AT_ONCE, most))]
+        scenarios = Split(split, recipes, "candidates")[:]
+        selection.drawn += len(recipes)
+        pairs = zip(recipes, scenarios, strict=True)
+        yield from pairs if promising is None else compress(pairs, promising(scenarios))
+
+
+def _by_ofo(
+    system: System, settings: EnvSettings, scenarios: list[Scenario], selection: Selection, mendable: bool
+) -> Iterator[Passed]:
     none = rollout("none", settings, scenarios)
     kept = [
         i
@@ -94,14 +124,40 @@ def _passing(
         and outcome.metrics[_VIOLATION] > LEAST_VIOLATION_PU_S
         and selection.wants(kind_of(outcome.metrics))
     ]
-    if screened and kept:
+    if mendable and kept:
         ofo = rollout("ofo", settings, [scenarios[i] for i in kept])
         kept = [
             i
             for i, outcome in zip(kept, ofo, strict=True)
             if outcome.metrics[_VIOLATION] <= (1 - LEAST_REMOVED) * none[i].metrics[_VIOLATION]
         ]
-    return ((recipes[i], none[i]) for i in kept)
+    return ((i, kind_of(none[i].metrics), none[i].violation_window_s) for i in kept)
+
+
+def _by_range(
+    system: System, settings: EnvSettings, scenarios: list[Scenario], selection: Selection, mendable: bool
+) -> Iterator[Passed]:
+    """A glance at every minute spares most candidates the look at every second, which decides."""
+
+    def passing(indices: Sequence[int], step_s: int) -> Iterator[Passed]:
+        courses = headroom.courses([scenarios[i] for i in indices], step_s) if indices else []
+        for index, course in zip(indices, courses, strict=True):
+            if len(selection.recipes) == selection.size:
+                return
+            none = headroom.violation(course)
+            kind = kind_of(none.metrics)
+            if (
+                none.metrics[_VIOLATION] > LEAST_VIOLATION_PU_S
+                and selection.wants(kind)
+                and (not mendable or headroom.can_remove(LEAST_REMOVED, course, none))
+            ):
+                yield index, kind, none.window_s
+
+    with closing(Headroom(system, str(settings.grid))) as headroom:
+        yield from passing([index for index, _, _ in passing(range(len(scenarios)), _GLANCE_S)], 1)
+
+
+SCREENS = {"ofo": _by_ofo, "range": _by_range}
 
 
 def _shortfall(split: str, selection: Selection) -> str:

@@ -2,40 +2,70 @@
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, overload
 
-from g2g_env.errors import InputError, unknown
+from pydantic import Field
+
+from g2g_env.errors import InputError, located, unknown
 from g2g_env.files.formats import read_json, write_json
 from g2g_env.files.yaml_files import Schema, validate
-from g2g_env.scenarios.generator import draw_recipe
-from g2g_env.scenarios.recipe import Recipe
+from g2g_env.scenarios.field_generator import FieldGenerator, FieldRecipe
+from g2g_env.scenarios.fitted import shipped_fit
+from g2g_env.scenarios.generator import Layout, draw_recipe
+from g2g_env.scenarios.measured import Measured
+from g2g_env.scenarios.recipe import ScenarioRecipe
 from g2g_env.scenarios.system import System
 from g2g_env.sim import Scenario
 
-VERSION = 1
+VERSION = 2
+"""Version 2 adds `generators`, and the recipes' keys `generator` and `measured`."""
 SPLIT_SIZES = {"train": 200, "val": 50, "test": 50, "stress": 50}
+FIELD_SPLIT_SIZES = {"train": 2000, "val": 100, "test": 100, "stress": 100}
 SEEDS_PER_SPLIT = 1_000_000
+
+PlainRecipe = Mapping[str, Any]
+"""A `ScenarioRecipe` or a `FieldRecipe` as plain data, perhaps with a `Measured` under "measured"."""
+Candidates = Callable[[str, int], PlainRecipe]
+"""From a split and a count from 0 to that split's candidate."""
 
 
 def first_seed(split: str) -> int:
     """Where a split's own range of seeds begins."""
+    if split not in SPLIT_SIZES:
+        raise unknown("split", split, SPLIT_SIZES)
     return list(SPLIT_SIZES).index(split) * SEEDS_PER_SPLIT
+
+
+def usual_sizes(system: System) -> dict[str, int]:
+    return FIELD_SPLIT_SIZES if system.generator.kind == "field" else SPLIT_SIZES
+
+
+def generated(system: System) -> Candidates:
+    """The candidates of a system's `generator`."""
+    layout = Layout.of(system)
+    if system.generator.kind == "paper":
+        return lambda split, count: draw_recipe(layout, first_seed(split) + count).model_dump(mode="json")
+    generator = {"layout": layout.model_dump(mode="json"), "fit": shipped_fit()}
+    return lambda split, count: {"seed": first_seed(split) + count, "generator": generator}
 
 
 class LibraryFile(Schema):
     system: str
+    generators: list[dict[str, Any]] = Field(default_factory=list)
+    """In the file, a recipe's `generator` is a position in this list."""
     splits: dict[str, list[dict[str, Any]]]
 
 
 class Split(Sequence[Scenario]):
     """A split's scenarios, each expanded when it is first used."""
 
-    def __init__(self, name: str, recipes: Sequence[Mapping[str, Any]], where: str) -> None:
+    def __init__(self, name: str, recipes: Sequence[PlainRecipe], where: str) -> None:
         self.name, self._recipes, self._where = name, recipes, where
         self._scenarios: dict[int, Scenario] = {}
+        self._generators: dict[int, FieldGenerator] = {}
 
     def __len__(self) -> int:
         return len(self._recipes)
@@ -49,30 +79,51 @@ class Split(Sequence[Scenario]):
             return [self[position] for position in range(len(self))[index]]
         index = range(len(self))[index]
         if index not in self._scenarios:
-            recipe = validate(Recipe, self._recipes[index], f"{self._where}: splits.{self.name}[{index}]")
-            self._scenarios[index] = recipe.scenario(f"{self.name}-{index}")
+            self._scenarios[index] = self._expand(index)
         return self._scenarios[index]
+
+    def _expand(self, index: int) -> Scenario:
+        plain, where = dict(self._recipes[index]), f"{self._where}: splits.{self.name}[{index}]"
+        measured = validate(Measured, plain.pop("measured"), where) if "measured" in plain else None
+        recipe: FieldRecipe | ScenarioRecipe
+        if "generator" in plain:
+            # Recipes share their generator, which takes longer to check than a scenario to expand.
+            key = id(plain["generator"])
+            if key not in self._generators:
+                self._generators[key] = validate(FieldGenerator, plain["generator"], f"{where}.generator")
+            recipe = validate(FieldRecipe, plain | {"generator": self._generators[key]}, where)
+        else:
+            recipe = validate(ScenarioRecipe, plain, where)
+        with located(where):
+            scenario = recipe.scenario(f"{self.name}-{index}")
+            return scenario if measured is None else measured.laid_over(scenario)
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Split":
         return self
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_scenarios": {}}
+        return {**vars(self), "_scenarios": {}, "_generators": {}}
 
 
 class Library:
     """`library["test"]` is a sequence of scenarios."""
 
-    def __init__(self, system: str, splits: Mapping[str, Sequence[Mapping[str, Any]]], where: str) -> None:
+    def __init__(self, system: str, splits: Mapping[str, Sequence[PlainRecipe]], where: str) -> None:
         self.system, self.recipes, self._where = system, splits, where
         self._splits = {name: Split(name, recipes, where) for name, recipes in splits.items()}
 
     @classmethod
-    def of(cls, system: System, splits: Mapping[str, Sequence[Recipe]]) -> "Library":
+    def of(cls, system: System, splits: Mapping[str, Sequence[ScenarioRecipe]]) -> "Library":
         plain = {
             name: [recipe.model_dump(mode="json") for recipe in recipes] for name, recipes in splits.items()
         }
         return cls(system.name, plain, system.name)
+
+    @classmethod
+    def unscreened(cls, system: System, sizes: Mapping[str, int], candidates: Candidates) -> "Library":
+        """Each split's first candidates."""
+        splits = {name: [candidates(name, count) for count in range(size)] for name, size in sizes.items()}
+        return cls(system.name, splits, system.name)
 
     def __getitem__(self, split: str) -> Split:
         if str(split) not in self._splits:
@@ -84,20 +135,36 @@ class Library:
     @cached_property
     def digest(self) -> str:
         """A hash of the scenarios."""
-        return hashlib.sha256(json.dumps(self.recipes, sort_keys=True).encode()).hexdigest()[:16]
+        stored = self._stored()
+        counted = stored if "generators" in stored else self.recipes
+        return hashlib.sha256(json.dumps(counted, sort_keys=True).encode()).hexdigest()[:16]
 
     def save(self, path: str | Path) -> None:
-        write_json(path, "library", VERSION, {"system": self.system, "splits": self.recipes})
+        """Write the oldest version of the format that holds this library."""
+        stored = self._stored()
+        measured = any("measured" in recipe for recipes in self.recipes.values() for recipe in recipes)
+        version = VERSION if measured or "generators" in stored else 1
+        write_json(path, "library", version, {"system": self.system, **stored})
+
+    def _stored(self) -> dict[str, Any]:
+        generators: list[object] = []
+
+        def stored(recipe: PlainRecipe) -> PlainRecipe:
+            if "generator" not in recipe:
+                return recipe
+            if recipe["generator"] not in generators:
+                generators.append(recipe["generator"])
+            return {**recipe, "generator": generators.index(recipe["generator"])}
+
+        splits = {name: [stored(recipe) for recipe in recipes] for name, recipes in self.recipes.items()}
+        return {"generators": generators, "splits": splits} if generators else {"splits": splits}
 
 
 def load_library(source: str | Path | System) -> Library:
     """A library file, or a system's library. A system that names none gets unscreened candidates."""
     if isinstance(source, System):
         if source.library is None:
-            seeds = {
-                name: range(first_seed(name), first_seed(name) + size) for name, size in SPLIT_SIZES.items()
-            }
-            return Library.of(source, {name: [draw_recipe(source, s) for s in seeds[name]] for name in seeds})
+            return Library.unscreened(source, usual_sizes(source), generated(source))
         source = source.library
     path = Path(source).expanduser().resolve()
     return _read(path, path.stat().st_mtime_ns if path.exists() else 0)
@@ -106,4 +173,11 @@ def load_library(source: str | Path | System) -> Library:
 @lru_cache(maxsize=16)
 def _read(path: Path, modified_ns: int) -> Library:
     stored = validate(LibraryFile, read_json(path, "library", VERSION), path)
+    for name, recipes in stored.splits.items():
+        for index, recipe in enumerate(recipes):
+            if "generator" in recipe:
+                position = recipe["generator"]
+                if not isinstance(position, int) or not 0 <= position < len(stored.generators):
+                    raise InputError(f"{path}: splits.{name}[{index}].generator: is not one of `generators`.")
+                recipe["generator"] = stored.generators[position]
     return Library(stored.system, stored.splits, str(path))

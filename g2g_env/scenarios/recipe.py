@@ -49,7 +49,7 @@ class Curve(Schema):
             "peak": (low, 1.0, low),
             "dip": (1.0, low, 1.0),
         }
-        return Series((0, self.turn_s, DURATION_S), levels[self.shape])(_TIMES_S)
+        return np.asarray(np.interp(_TIMES_S, (0, self.turn_s, DURATION_S), levels[self.shape]))
 
 
 class SitePlan(Schema):
@@ -59,8 +59,13 @@ class SitePlan(Schema):
     replicas: dict[str, list[NonNegativeInt]]
     initial_batch: dict[str, int]
 
+    def series(self) -> dict[str, Series]:
+        return {model: Series(self.times_s, counts) for model, counts in self.replicas.items()}
 
-class Recipe(Schema):
+
+class ScenarioRecipe(Schema):
+    """A scenario of the paper's generator."""
+
     seed: NonNegativeInt
     sites: dict[str, SitePlan]
     training: list[tuple[str, float, float, int, float]]
@@ -72,10 +77,7 @@ class Recipe(Schema):
     def scenario(self, name: str) -> Scenario:
         return Scenario(
             duration_s=DURATION_S,
-            replicas={
-                site: {model: Series(plan.times_s, counts) for model, counts in plan.replicas.items()}
-                for site, plan in self.sites.items()
-            },
+            replicas={site: plan.series() for site, plan in self.sites.items()},
             initial_batch={site: plan.initial_batch for site, plan in self.sites.items()},
             training=tuple(TrainingJob(*job) for job in self.training),
             pv_kw={bus: curve.series() for bus, curve in self.pv.items()},
@@ -83,3 +85,7 @@ class Recipe(Schema):
             name=name,
             violation_window_s=self.violation_window_s,
         )
+
+
+Recipe = ScenarioRecipe
+"""The name under which it was first released."""

@@ -43,4 +43,11 @@ outlook: true
 reward: {voltage: 5000, throughput: 0.05, latency: 0.1, switching: 0.1, waiting: 0.1}
 obs_mode: per-zone
 ofo: {rho_v: 0.3, delta_p_kw: 10}
-generator: {replica_scale: [0.2, 0.9], pv_scale: [0.5, 2.5]}
+generator:
+  kind: field
+  pv_scale: [1.5, 3.0]
+  load_scale: [0.5, 2.0]
+  replica_scale: [0.3, 0.8]
+  training_probability: 0.9
+  training_gpus: 500
+library: ../libraries/ieee123-4dc-field.json

@@ -18,4 +18,11 @@ outlook: true
 reward: {voltage: 5000, throughput: 0.05, latency: 0.1, switching: 0.1, waiting: 0.1}
 obs_mode: full-voltage
 ofo: {rho_v: 1, delta_p_kw: 100}
-generator: {replica_scale: [0.6, 1.0], pv_scale: [0.5, 3.0], training_probability: 0.69}
+generator:
+  kind: field
+  pv_scale: [1.5, 4.0]
+  load_scale: [1.4, 2.1]
+  replica_scale: [0.55, 0.7]
+  training_probability: 0.9
+  training_gpus: 2800
+library: ../libraries/ieee13-1dc-field.json

@@ -23,3 +23,11 @@ outlook: true
 reward: {voltage: 5000, throughput: 0.05, latency: 0.1, switching: 0.1, waiting: 0.1}
 obs_mode: summary
 ofo: {rho_v: 1, delta_p_kw: 50}
+generator:
+  kind: field
+  pv_scale: [1.0, 1.7]
+  load_scale: [1.1, 1.7]
+  replica_scale: [1.0, 1.0]
+  training_probability: 0.9
+  training_gpus: 700
+library: ../libraries/ieee34-2dc-field.json
