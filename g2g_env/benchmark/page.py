@@ -7,7 +7,9 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from plotly.offline import get_plotlyjs
 
 from g2g_env.benchmark import tables
+from g2g_env.benchmark.colours import colour
 from g2g_env.benchmark.evaluation import Failure
+from g2g_env.benchmark.overview import NOTE, overviews
 from g2g_env.benchmark.standings import THROUGHPUT, VIOLATION, Board, Entry
 from g2g_env.grid.band import HIGH_PU, LOW_PU
 
@@ -23,6 +25,7 @@ def render_page(title: str, boards: Sequence[Board], failures: Sequence[Failure]
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    templates.globals |= {"tables": tables, "colour": colour, "overview_note": NOTE}
     data = {
         "band_pu": [LOW_PU, HIGH_PU],
         "boards": [
@@ -31,17 +34,23 @@ def render_page(title: str, boards: Sequence[Board], failures: Sequence[Failure]
         ],
     }
     return templates.get_template("boards.html").render(
-        title=title, boards=boards, failures=failures, tables=tables, data=data, plotly=get_plotlyjs()
+        title=title,
+        boards=boards,
+        overviews=overviews(boards),
+        failures=failures,
+        data=data,
+        plotly=get_plotlyjs(),
     )
 
 
 def _plotted(entry: Entry) -> dict[str, object]:
     return {
         "name": entry.name,
+        "colour": colour(entry.name),
         "violation_pu_s": entry.mean(VIOLATION),
         "throughput_tok_s": entry.mean(THROUGHPUT),
         "violations_pu_s": entry.by_scenario(VIOLATION).mean(axis=0).round(4).tolist(),
         "on_front": entry.on_front,
         "diverged": bool(entry.diverged),
-        "traces": [trace.model_dump() for trace in entry.results[0].traces],
+        "traces": [trace.model_dump(exclude_none=True) for trace in entry.results[0].traces],
     }

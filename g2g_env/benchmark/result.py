@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sized
 from pathlib import Path
 from typing import Self
 
-from pydantic import Field, PositiveInt, StrictBool, model_validator
+from pydantic import Field, NonNegativeInt, PositiveInt, StrictBool, model_validator
 
 from g2g_env.benchmark.conditions import Conditions as Conditions
 from g2g_env.benchmark.conditions import Rules as Rules
@@ -64,6 +64,15 @@ class Trace(Schema):
     max_voltage_pu: list[Number]
     datacenter_mw: list[Number]
     batch_size: dict[Text, list[PositiveInt]]
+    pv_mw: list[Number] | None = None
+    load_mw: list[Number] | None = None
+    """The loads that follow the scenario, and not the feeder's own."""
+    demand: list[Number] | None = None
+    """The mean over the deployments. This and the next two exist with queues only."""
+    running_requests: dict[Text, list[NonNegativeInt]] | None = None
+    """Per replica, as the stretch begins."""
+    waiting_requests: list[NonNegativeInt] | None = None
+    """In all, at the stretch's worst moment."""
 
 
 class Result(Schema):

@@ -1,6 +1,7 @@
 """The score, on which 0 is OFO and 1 the oracle, and its paired bootstrap interval."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +16,7 @@ class Score:
     value: float
     interval: tuple[float, float] | None
     """95%. None for a single scenario, or where the oracle's lead over OFO does not survive resampling."""
+    resamples: Floats | None = field(default=None, repr=False, compare=False)
 
 
 def score(returns: Floats, ofo: Floats, oracle: Floats) -> Score | None:
@@ -35,5 +37,21 @@ def score(returns: Floats, ofo: Floats, oracle: Floats) -> Score | None:
     leads = scenario_counts @ lead
     if scenarios < 2 or leads.min() <= 0:
         return Score(value, None)
-    low, high = np.percentile(((seed_shares @ gain) * scenario_counts).sum(axis=1) / leads, _PERCENTILES)
-    return Score(value, (float(low), float(high)))
+    return _with_interval(value, ((seed_shares @ gain) * scenario_counts).sum(axis=1) / leads)
+
+
+def interquartile_mean(scores: Sequence[Score]) -> Score:
+    """The mean without the lowest and highest quarter, rounded down. Each env is resampled by itself."""
+    kept = slice(len(scores) // 4, len(scores) - len(scores) // 4)
+    value = float(np.sort([each.value for each in scores])[kept].mean())
+    # All scores drew from the same stream: shuffling makes the envs' draws independent.
+    rng = np.random.RandomState(0)
+    resamples = [rng.permutation(each.resamples) for each in scores if each.resamples is not None]
+    if len(resamples) < len(scores):
+        return Score(value, None)
+    return _with_interval(value, np.sort(resamples, axis=0)[kept].mean(axis=0))
+
+
+def _with_interval(value: float, resamples: Floats) -> Score:
+    low, high = np.percentile(resamples, _PERCENTILES)
+    return Score(value, (float(low), float(high)), resamples)

@@ -10,11 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
+from g2g_env.benchmark.colours import colour
 from g2g_env.benchmark.studies import StudyResult
 from g2g_env.benchmark.study_file import Candidate
 from g2g_env.files.text import write_atomic
 
-_BARS = {"none": ("No coordination", "#9aa0a6"), "ofo": ("OFO", "#1f77b4")}
+_BARS = {"none": "No coordination", "ofo": "OFO"}
 _BAR_HEIGHT = 0.38
 _MARKERS = "osD^vP"
 
@@ -24,10 +25,10 @@ def plot_violations(results: Sequence[StudyResult], title: str, path: Path) -> N
     figure = Figure(figsize=(8, 1.6 + 0.55 * len(results)), layout="constrained")
     axes = figure.subplots()
     rows = np.arange(len(results))
-    for offset, (agent, (name, colour)) in zip((-0.5, 0.5), _BARS.items(), strict=True):
+    for offset, (agent, name) in zip((-0.5, 0.5), _BARS.items(), strict=True):
         values = [result.metric(agent, "voltage_violation_pu_s") for result in results]
         bars = axes.barh(
-            rows + offset * _BAR_HEIGHT, np.nan_to_num(values), _BAR_HEIGHT, color=colour, label=name
+            rows + offset * _BAR_HEIGHT, np.nan_to_num(values), _BAR_HEIGHT, color=colour(agent), label=name
         )
         axes.bar_label(bars, ["diverged" if isnan(value) else f"{value:,.1f}" for value in values], padding=3)
     axes.set_yticks(rows, [_plain(result.candidate.label) for result in results])

@@ -9,6 +9,8 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
+from g2g_env.benchmark.overview import NOTE, overviews
+from g2g_env.benchmark.score import Score
 from g2g_env.benchmark.standings import RETURN, THROUGHPUT, VIOLATION, Board, Entry
 from g2g_env.scenarios.field import PERFECT_SENSORS, SensorSettings
 
@@ -47,13 +49,21 @@ def _name(entry: Entry) -> str:
     return f"{entry.name} ({len(entry.results)} seeds)" if len(entry.results) > 1 else entry.name
 
 
-def _score(entry: Entry) -> str:
-    if entry.score is None:
+def score_text(score: Score | None) -> str:
+    if score is None:
         return "-"
-    interval = entry.score.interval
-    if interval is None or isclose(*interval):  # OFO and the oracle, by definition
-        return f"{entry.score.value:z.2f}"
-    return f"{entry.score.value:z.2f} [{interval[0]:z.2f}, {interval[1]:z.2f}]"
+    if score.interval is None or isclose(*score.interval):  # OFO and the oracle, by definition
+        return f"{score.value:z.2f}"
+    return f"{score.value:z.2f} [{score.interval[0]:z.2f}, {score.interval[1]:z.2f}]"
+
+
+def _score(entry: Entry) -> str:
+    return score_text(entry.score)
+
+
+def cell(entry: Entry | None) -> str:
+    """An entry's score in an overview."""
+    return "" if entry is None else f"{entry.score.value:z.2f}" if entry.score else "diverged"
 
 
 _RANK = Column("#", "", lambda entry: entry.rank, lambda entry: str(entry.rank or "-"))
@@ -174,20 +184,25 @@ def _filled(table: Table, board: Board, shown: Sequence[Column], wrapping: Seque
 def markdown(boards: Sequence[Board]) -> str:
     """The whole leaderboard."""
     blocks = ["# Leaderboard", SCORE_NOTE]
+    for overview in overviews(boards):
+        envs = [_literal(board.conditions.system) for board in overview.boards]
+        rows = [
+            [_literal(r.name), score_text(r.mean), str(r.envs), *map(cell, r.entries)] for r in overview.rows
+        ]
+        table = _pipes(["Agent", "IQM", "Envs", *envs], [False, *[True] * (2 + len(envs))], rows)
+        blocks += [f"## All envs, {_literal(overview.split)}", table, NOTE]
     for board in boards:
         shown = columns(board)
-        rows = [
-            [column.label for column in shown],
-            ["--:" if column.numeric else ":--" for column in shown],
-            *(
-                [column.text(entry) if column.numeric else _literal(column.text(entry)) for column in shown]
-                for entry in board.entries
-            ),
-        ]
-        table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+        rows = [[c.text(e) if c.numeric else _literal(c.text(e)) for c in shown] for e in board.entries]
+        table = _pipes([column.label for column in shown], [column.numeric for column in shown], rows)
         blocks += [f"## {_literal(board.title)}", table, _literal(caption(board))]
         blocks += map(_literal, divergences(board))
     return "\n\n".join(blocks) + "\n"
+
+
+def _pipes(headings: list[str], numeric: list[bool], rows: list[list[str]]) -> str:
+    rule = ["--:" if right else ":--" for right in numeric]
+    return "\n".join(f"| {' | '.join(row)} |" for row in (headings, rule, *rows))
 
 
 def _literal(text: str) -> str:

@@ -1,5 +1,6 @@
 """What the benchmark's commands print: a progress bar and boards."""
 
+import sys
 from collections.abc import Sequence
 
 from rich.console import Console
@@ -8,6 +9,8 @@ from rich.table import Column
 
 from g2g_env.benchmark.standings import Board
 from g2g_env.benchmark.tables import divergences, terminal_tables
+from g2g_env.envs import EnvSettings
+from g2g_env.hosting.reach import reach_warning
 
 
 def progress_bar(*, transient: bool = False) -> Progress:
@@ -19,6 +22,13 @@ def progress_bar(*, transient: bool = False) -> Progress:
         *columns, console=console, refresh_per_second=4, redirect_stdout=False, transient=transient,
         disable=transient and not console.is_terminal,
     )  # fmt: skip
+
+
+def warn_if_beyond_reach(command: str, settings: EnvSettings) -> bool:
+    """Say so if batch sizes can mend little of the violation. Returns whether it did."""
+    if warning := reach_warning(settings):
+        print(f"g2g {command}: warning: {warning}", file=sys.stderr, flush=True)
+    return bool(warning)
 
 
 def print_boards(boards: Sequence[Board]) -> None:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from textwrap import wrap
@@ -11,9 +12,9 @@ from g2g_env.benchmark.entrants import agent_of, is_foreign
 from g2g_env.benchmark.evaluation import Advance, Failure, evaluate
 from g2g_env.benchmark.evaluation_folder import EPISODES, REPORT, RESULTS, EvaluationFolder
 from g2g_env.benchmark.lineup import lineup
-from g2g_env.benchmark.result import Entrant
+from g2g_env.benchmark.result import FILES, Entrant
 from g2g_env.benchmark.trial import Trial, plan_trial
-from g2g_env.cli.console import print_boards, progress_bar
+from g2g_env.cli.console import print_boards, progress_bar, warn_if_beyond_reach
 from g2g_env.cli.hydra_app import is_sweep, launch_id, output_folder, run
 from g2g_env.envs import agent_names
 from g2g_env.envs.settings import require_count
@@ -73,6 +74,12 @@ def run_evaluation(config: EvaluateConfig) -> int:
     sources = _listed("agents", _DEFAULT_AGENTS if config.agents is None else config.agents)
     entrants, failures = lineup(sources, config.arguments, _listed("policies", config.policies), config.entry)
     trials = _trials(config)
+    for trial in trials:
+        given: dict[str, Any] = (
+            {"scenarios": trial.scenarios} if trial.split == FILES else {"split": trial.split}
+        )
+        if warn_if_beyond_reach("evaluate", replace(trial.settings, **given)):
+            break
     folder.path.mkdir(parents=True, exist_ok=True)
     try:
         _run_all(entrants, trials, config, folder, failures)

@@ -7,8 +7,9 @@ from hydra.utils import get_method
 from rich.progress import Progress
 
 from g2g_env.benchmark.run_record import RunRecord, Validation
-from g2g_env.cli.console import progress_bar
+from g2g_env.cli.console import progress_bar, warn_if_beyond_reach
 from g2g_env.cli.hydra_app import is_sweep, launch_id, output_folder, run
+from g2g_env.envs import EnvSettings
 from g2g_env.errors import InputError
 from g2g_env.schemas.train import TRAINER, TrainConfig
 
@@ -51,6 +52,7 @@ def run_training(config: TrainConfig) -> None:
     options = config.env.options(config.system) | {"grid": config.grid}
     default = f"runs/{Path(options['system']).stem}-{config.agent.algorithm}-seed{config.seed}"
     out = output_folder(config.out or default)
+    warn_if_beyond_reach("train", EnvSettings.of(**options))
     with progress_bar(transient=True) as bar:
         watcher = _Watcher(bar, out)
         try:

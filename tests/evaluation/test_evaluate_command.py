@@ -43,6 +43,7 @@ def test_episodes_are_those_of_the_env(episodes, capsys):
     assert [trace.scenario for trace in traces] == ["a.yaml", "b.yaml"]
     assert min(traces[1].min_voltage_pu) == pytest.approx(float(rows[2]["min_voltage_pu"]), abs=1e-4)
     assert np.mean(traces[1].datacenter_mw) == pytest.approx(float(rows[2]["mean_datacenter_mw"]), abs=1e-3)
+    assert traces[1].load_mw[29::60] == [0.45, 0.9] and set(traces[1].pv_mw) == {0}
     assert "Score" in capsys.readouterr().out
 
 
@@ -74,6 +75,13 @@ def test_own_agent_on_an_own_system(episodes):
     assert (mine["env"], mine["agent"]) == ("mine", "my_agent.Deadband(low_pu=0.96)")
     assert float(mine["voltage_violation_pu_s"]) < float(none["voltage_violation_pu_s"])
     assert main(["verify", "e", "--agent", "my_agent.Deadband", "--jobs", "1"]) == 0
+
+
+def test_a_task_beyond_reach_gets_a_warning(capsys):
+    site = "{bus: 671, base_kw: 6000, gpus: 8, replicas: {Llama-3.1-8B: 8}}"
+    Path("big.yaml").write_text(f"feeder: ieee13\nload_kw: {{680: 900}}\ndatacenters: [{site}]")
+    assert evaluate("system=big.yaml", "agents=[none]") == 0
+    assert "beyond any agent's reach" in capsys.readouterr().err
 
 
 def test_timelines_change_the_system_hash(shared_data):

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 from markdown_it import MarkdownIt
 from rich.console import Console
-from scipy.stats import bootstrap
+from scipy.stats import bootstrap, trim_mean
 
-from g2g_env.benchmark.score import score
+from g2g_env.benchmark.overview import overviews
+from g2g_env.benchmark.score import interquartile_mean, score
 from g2g_env.benchmark.standings import standings
 from g2g_env.benchmark.tables import columns, markdown, terminal_table
 
@@ -43,6 +44,36 @@ def test_the_interval_is_scipys_paired_bootstrap():
     assert score(mine[None], ofo, oracle).interval == pytest.approx(
         tuple(expected.confidence_interval), abs=0.01
     )
+
+
+def test_the_interquartile_mean_is_scipys_with_each_env_resampled_by_itself():
+    rng = np.random.default_rng(0)
+    luck = rng.normal(0, 1, 40)  # shared by the envs, so that draws shared too would widen the interval
+    envs = [level + luck for level in (-90, 0.1, 0.2, 0.3, 0.4, 0.6)]
+    found = interquartile_mean([score(env[None], np.zeros(40), np.ones(40)) for env in envs])
+    expected = bootstrap(
+        envs,
+        lambda *samples, axis: trim_mean([sample.mean(axis) for sample in samples], 0.25),
+        method="percentile",
+        random_state=rng,
+    )
+    assert found.value == pytest.approx(0.25 + luck.mean())
+    assert found.interval == pytest.approx(tuple(expected.confidence_interval), abs=0.015)
+
+
+def test_the_overview_has_each_envs_main_board_and_no_mean_after_a_divergence(made_up):
+    returns = {"ofo": [0, 0], "oracle": [10, 10], "mine": [2, 4]}
+    variants = [{"system": "a"}, {"system": "b"}, {"system": "b", "seeds": [5]}]
+    boards = boards_of(
+        *(made_up(name, values, **variant) for variant in variants for name, values in returns.items()),
+        made_up("once", [9, 9], system="b"),
+        *(made_up("risky", [9, 9], system=name, diverged=[0] * (name == "a")) for name in "ab"),
+    )
+    (overview,) = overviews(boards)
+    assert [(row.name, row.envs, row.mean and row.mean.value) for row in overview.rows] == [
+        ("oracle", 2, 1), ("once", 1, 0.9), ("mine", 2, 0.3), ("ofo", 2, 0), ("risky", 2, None),
+    ]  # fmt: skip
+    assert "| risky | - | 2 | diverged | 0.90 |" in markdown(boards)
 
 
 def test_training_seeds_widen_the_interval(made_up):

@@ -2,12 +2,6 @@
 const data = JSON.parse(document.getElementById("data").textContent);
 const byId = (id) => document.getElementById(id);
 
-const PALETTE = ["#0072b2", "#d55e00", "#009e73", "#8e44ad", "#e69f00", "#cc79a7", "#56b4e9", "#8c564b",
-  "#6b8e23", "#17344f", "#e6194b", "#20b2aa"];
-const NAMES = [...new Set(data.boards.flatMap((board) => board.entries.map((entry) => entry.name)))]
-  .filter((name) => name !== "none");
-const colour = (name) => (name === "none" ? "#7d8794" : PALETTE[NAMES.indexOf(name) % PALETTE.length]);
-
 // Plotly reads tags and links in its labels, so a user's text goes in escaped.
 const literal = (text) => text.replace(/[&<>%]/g, (character) => `&#${character.charCodeAt(0)};`);
 const label = (text) => literal(text.length > 28 ? `${text.slice(0, 10)}…${text.slice(-17)}` : text);
@@ -60,7 +54,7 @@ function drawPlane(board) {
       ...points(entries), name: "entries", mode: "markers+text", cliponaxis: false,
       text: entries.map((entry) => label(entry.name)),
       textposition: labelPositions(entries, logarithmic ? x.map(Math.log10) : x),
-      marker: { size: 12, color: entries.map((entry) => colour(entry.name)), line: { color: "#fff", width: 1 } },
+      marker: { size: 12, color: entries.map((entry) => entry.colour), line: { color: "#fff", width: 1 } },
       hovertemplate: "<b>%{text}</b><br>%{x:.2f} pu·s<br>%{y:.3f} M tokens/s<extra></extra>",
     },
   ], {
@@ -77,7 +71,7 @@ function drawSpread(board) {
     type: "box", orientation: "h", y0: row, x: entry.violations_pu_s.map(Math.sqrt),
     text: entry.violations_pu_s.map((value, i) => `${literal(board.scenarios[i])}: ${value.toFixed(2)} pu·s`),
     boxpoints: "all", pointpos: 0, jitter: 0.6, hoveron: "points", hoverinfo: "text",
-    marker: { color: colour(entry.name), size: 4, opacity: 0.7 }, line: { width: 1 },
+    marker: { color: entry.colour, size: 4, opacity: 0.7 }, line: { width: 1 },
   }));
   draw("spread", traces, {
     xaxis: axis("Violation (pu·s, √ scale)", { tickvals: ticks.map(Math.sqrt), ticktext: ticks.map(String) }),
@@ -88,62 +82,8 @@ function drawSpread(board) {
   });
 }
 
-function drawEpisode(board) {
-  const traceOf = (entry) => entry.traces.find((trace) => trace.scenario === byId("scenario").value);
-  const boxes = [...byId("agents").querySelectorAll("input")];
-  const shown = board.entries.filter((entry, i) => boxes[i].checked && traceOf(entry));
-  const deployments = Object.keys(board.entries.map(traceOf).find(Boolean).batch_size);
-  const panels = [["Lowest and highest voltage (pu)", 260], ["Datacenter power (MW)", 150],
-    ...deployments.map((name) => [`Batch size, ${literal(name)}`, 76])];
-  const traces = shown.flatMap((entry) => {
-    const trace = traceOf(entry);
-    const line = (y, panel, shape) => ({
-      x: y.map((_, i) => i * trace.step_s), y, yaxis: `y${panel + 1}`, name: label(entry.name), mode: "lines",
-      line: { color: colour(entry.name), width: 1.6, shape }, hoverlabel: { namelength: -1 },
-    });
-    return [line(trace.min_voltage_pu, 0), line(trace.max_voltage_pu, 0), line(trace.datacenter_mw, 1),
-      ...deployments.map((name, i) => line(trace.batch_size[name] ?? [], i + 2, "hv"))];
-  });
+{% include "episode.js" %}
 
-  const gap = 32;
-  const height = panels.reduce((sum, [, size]) => sum + size + gap, 0);
-  const [low, high] = data.band_pu;
-  const layout = {
-    height: height + 50, margin: { l: 50, r: 16, t: 6, b: 44 }, hovermode: "x", annotations: [],
-    xaxis: axis("Time (s)", { anchor: `y${panels.length}` }),
-    shapes: [{ type: "rect", xref: "paper", x0: 0, x1: 1, y0: low, y1: high, layer: "below",
-      fillcolor: "rgba(0,158,115,0.07)", line: { color: "rgba(0,158,115,0.6)", width: 1, dash: "dash" } }],
-  };
-  const sizes = board.entries.flatMap((entry) => Object.values(traceOf(entry)?.batch_size ?? {}).flat());
-  const range = [Math.min(...new Set(sizes)) / 1.4, Math.max(...new Set(sizes)) * 1.4].map(Math.log10);
-  let top = height;
-  panels.forEach(([title, size], panel) => {
-    top -= gap;
-    const ladder = panel > 1 ? { type: "log", range, tickvals: [2, 8, 32, 128, 512, 2048] } : {};
-    layout[`yaxis${panel ? panel + 1 : ""}`] = axis("", { domain: [(top - size) / height, top / height], ...ladder });
-    layout.annotations.push({ text: `<b>${title}</b>`, showarrow: false, xref: "paper", yref: "paper",
-      x: 0, y: top / height, xanchor: "left", yanchor: "bottom" });
-    top -= size;
-  });
-  draw("episode", traces, layout);
-}
-
-function showViewer(board) {
-  const scenarios = [...new Set(board.entries.flatMap((entry) => entry.traces.map((trace) => trace.scenario)))];
-  byId("viewer").hidden = !scenarios.length;
-  if (!scenarios.length) return;
-  byId("scenario").replaceChildren(...scenarios.map((name) => new Option(name, name)));
-  byId("agents").replaceChildren(...board.entries.map((entry, place) => {
-    const box = Object.assign(document.createElement("input"), { type: "checkbox", disabled: !entry.traces.length });
-    box.checked = !box.disabled && (board.entries.length <= 4 || !place || ["none", "ofo"].includes(entry.name));
-    const chip = document.createElement("label");
-    chip.style.setProperty("--colour", colour(entry.name));
-    chip.append(box, entry.name);
-    return chip;
-  }));
-  byId("scenario").onchange = byId("agents").onchange = () => drawEpisode(board);
-  drawEpisode(board);
-}
 
 function showBoard() {
   const index = byId("board").selectedIndex;
@@ -162,7 +102,13 @@ function sortBy(heading) {
   body.append(...[...body.rows].sort((a, b) => emptyLast(value(a), value(b))));
 }
 
-for (const heading of document.querySelectorAll("th")) heading.onclick = () => sortBy(heading);
-for (const row of document.querySelectorAll("tbody tr")) row.style.setProperty("--colour", colour(row.dataset.name));
+for (const heading of document.querySelectorAll(".board th")) heading.onclick = () => sortBy(heading);
+for (const button of document.querySelectorAll("[data-board]")) {
+  button.onclick = () => {
+    byId("board").value = button.dataset.board;
+    showBoard();
+    byId("chooser").scrollIntoView();
+  };
+}
 byId("board").onchange = showBoard;
 showBoard();
