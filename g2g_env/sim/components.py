@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,9 +19,10 @@ from numpy.typing import NDArray
 from g2g_env.errors import InputError
 from g2g_env.sim.arrays import Bools, Floats, Ints
 from g2g_env.sim.clock import Clock, Period
-from g2g_env.sim.commands import Command
+from g2g_env.sim.commands import HIGHEST_TAP, Command
 from g2g_env.sim.layout import Port
 from g2g_env.sim.scenario import Episode
+from g2g_env.sim.structs import Struct, retire
 
 Readings = dict[str, tuple[Sequence[str], NDArray[Any]]]
 """Quantity -> (column labels, values of shape (worlds, columns))."""
@@ -33,6 +35,11 @@ class Component:
     accepts: ClassVar[tuple[type[Command], ...]] = ()
     threads: int = 1
     state: Any = None
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name == "state":
+            retire(vars(self).get(name))
+        super().__setattr__(name, value)
 
     def allocate(self, worlds: int) -> None:
         """Create `state` for this many worlds. The loop calls it once, at assembly."""
@@ -53,7 +60,7 @@ class Component:
 
 
 @dataclass
-class DeviceState:
+class DeviceState(Struct):
     power_kw: Floats
     """(worlds, ports), drawn from the grid."""
 
@@ -76,7 +83,7 @@ class Device(Component, ABC):
 
 
 @dataclass
-class GridState:
+class GridState(Struct):
     voltages_pu: Floats
     """(worlds, nodes). Always finite: a world that fails to converge keeps its last solution."""
     converged: Bools
@@ -95,6 +102,16 @@ class GridBackend(Component, ABC):
         self.ports = tuple(ports)
         self.node_names = tuple(node_names)
         self.period_s = period_s
+
+    @cached_property
+    def lowest_taps(self) -> Ints:
+        """(regulators,): each one's lowest step."""
+        return np.full(len(self.regulator_names), -HIGHEST_TAP, np.int64)
+
+    @cached_property
+    def highest_taps(self) -> Ints:
+        """(regulators,): each one's highest step."""
+        return np.full(len(self.regulator_names), HIGHEST_TAP, np.int64)
 
     def allocate(self, worlds: int) -> None:
         self.state = GridState(

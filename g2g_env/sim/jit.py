@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from types import FunctionType
-from typing import TYPE_CHECKING, Generic, ParamSpec, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar, cast, overload
 
 import numba
 
@@ -11,6 +12,9 @@ from g2g_env.sim.kernel_cache import KernelCache
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+COMPILING = not numba.config.DISABLE_JIT
+"""With NUMBA_DISABLE_JIT=1 the kernels run as plain Python, for a debugger."""
 
 if TYPE_CHECKING:
 
@@ -20,15 +24,18 @@ else:
     prange = numba.prange
 
 
-def _compile(function: Callable[P, R], **options: object) -> Callable[P, R]:
+def _compile(function: Callable[P, R], *, cached: bool = True, **options: object) -> Callable[P, R]:
+    if not COMPILING:
+        return function
     # Only fused multiply-add is allowed: full fast-math would drop the NaN checks.
     options.setdefault("fastmath", {"contract"})
     # Said outright, since a callee would otherwise take it from whichever kernel happens to call it first.
     options.setdefault("_nrt", True)
-    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     # Numba caches beside the source, or else in the user's cache folder, and raises if it can write neither.
-    with suppress(RuntimeError):
-        dispatcher._cache = KernelCache(dispatcher)
+    if cached:
+        with suppress(RuntimeError):
+            dispatcher._cache = KernelCache(dispatcher)
     return cast(Callable[P, R], dispatcher)
 
 
@@ -37,9 +44,19 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     return _compile(function)
 
 
-def in_place(function: Callable[P, R]) -> Callable[P, R]:
+@overload
+def in_place(function: Callable[P, R], /) -> Callable[P, R]: ...
+@overload
+def in_place(*, inlined: bool) -> Callable[[Callable[P, R]], Callable[P, R]]: ...
+def in_place(function: Any = None, /, *, inlined: bool = True) -> Any:
     """Compile a function that allocates and returns no array, and so need not count references to any."""
-    return _compile(function, forceinline=True, _nrt=False)
+    options = {"forceinline": inlined, "_nrt": False}
+    return partial(_compile, **options) if function is None else _compile(function, **options)
+
+
+def part(function: Callable[P, R]) -> Callable[P, R]:
+    """Like `in_place`, for a function that only kernels call. It compiles sooner."""
+    return _compile(function, cached=False, forceinline=True, _nrt=False, no_cpython_wrapper=True)
 
 
 def inline(function: Callable[P, R]) -> Callable[P, R]:

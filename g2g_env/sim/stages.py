@@ -1,0 +1,98 @@
+"""A step as a list of stages, of which those that are compiled run in one pass over blocks of worlds.
+
+A block goes through every stage before the next block begins, so its data stays in the cache, Python is
+entered once, and threads meet once. Each stage is compiled alone, whichever others it runs with.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from g2g_env.sim.arrays import Ints
+from g2g_env.sim.jit import COMPILING, in_place
+from g2g_env.sim.native import MOST_STRUCTS, WORLDS
+from g2g_env.sim.structs import Struct, pack
+from g2g_env.sim.team import BLOCK, Team, run_alone
+
+Step = Callable[[Ints], object]
+"""Something that is done to some worlds: a `Stage`, or any Python callable."""
+
+stage = in_place(inlined=False)
+"""Compiles `function(worlds, thread, *structs)`, which allocates nothing and keeps to these worlds."""
+
+_addresses: dict[object, int] = {}
+
+
+class Stage:
+    """A function compiled by `stage`, with its structs."""
+
+    def __init__(self, function: Callable[..., None], *structs: Struct) -> None:
+        self.function, self.structs = function, structs
+
+    def __call__(self, worlds: Ints) -> None:
+        if COMPILING:
+            self.function(np.ascontiguousarray(worlds, np.int64), 0, *self.structs)
+        else:
+            with np.errstate(all="ignore"):  # as in compiled code; the noise overflows by design
+                self.function(worlds, 0, *self.structs)
+
+    def addresses(self) -> list[int]:
+        """Of its machine code, then of its structs."""
+        function: Any = self.function
+        packed = [pack(struct) for struct in self.structs]
+        signature = (WORLDS, types.int64, *(each.kind for each in packed))
+        if (function, signature) not in _addresses:
+            function.compile(signature)
+            compiled = function.overloads[signature]
+            name = compiled.fndesc.llvm_func_name
+            _addresses[function, signature] = compiled.library.get_pointer_to_function(name)
+        unused = [0] * (MOST_STRUCTS - len(packed))
+        return [_addresses[function, signature], *(each.address for each in packed), *unused]
+
+
+class _Pass:
+    def __init__(self, stages: Sequence[Stage], threads: int) -> None:
+        self._kept = stages, [pack(struct) for each in stages for struct in each.structs]
+        self._table = np.array([each.addresses() for each in stages], np.int64)
+        self._threads, self._most = threads, BLOCK
+
+    def __call__(self, worlds: Ints) -> None:
+        if self._threads == 1 or len(worlds) <= BLOCK:
+            return run_alone(self._table, worlds)
+        if len(worlds) > self._most:
+            self._team, self._most = Team(self._table, self._threads, len(worlds)), len(worlds)
+        self._team.run(worlds)
+
+
+class Program:
+    """Runs the steps that `plan` lists, and asks it again once a struct has been replaced.
+
+    `plan` must give the same kinds of step each time.
+    """
+
+    def __init__(self, plan: Callable[[], Iterable[Step]], threads: int = 1) -> None:
+        self._plan, self._threads = plan, threads
+        self._steps: list[Step] = []
+        self._changes = -1
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_steps": [], "_changes": -1}
+
+    def __call__(self, worlds: Ints) -> None:
+        """`worlds` is a contiguous array of 64-bit integers."""
+        if self._changes != Struct.changes:
+            self._link()
+        for position in range(len(self._steps)):
+            if position and self._changes != Struct.changes:
+                self._link()
+            self._steps[position](worlds)
+
+    def _link(self) -> None:
+        steps: list[Step] = []
+        for compiled, run in groupby(self._plan(), lambda step: COMPILING and isinstance(step, Stage)):
+            members: list[Any] = list(run)
+            steps += [_Pass(members, self._threads)] if compiled else members
+        self._steps, self._changes = steps, Struct.changes

@@ -1,0 +1,169 @@
+"""Threads that share the blocks of a pass, and that stand down while they do not pay.
+
+Each thread has its own run of blocks, so that a world stays in one core's cache, and then takes what the
+others have left. The caller works too, and waits only for a block that another thread has begun.
+"""
+
+import os
+from dataclasses import dataclass
+from threading import Event, Thread
+from time import perf_counter, thread_time
+
+import numpy as np
+
+from g2g_env.sim.arrays import Ints
+from g2g_env.sim.jit import in_place, part
+from g2g_env.sim.native import call, exchange, fetch_add, lead_over
+from g2g_env.sim.structs import Struct
+
+BLOCK = 16
+"""Worlds that go through all stages together: one vector of the power flow."""
+
+_LINE = 16  # words between counters, so that each has cache lines of its own
+_IDLE_TURNS, _IDLE_S = 2_000_000, 0.1
+_SOLO_EVERY = 200
+_FIRST_CREDIT_S, _MOST_CREDIT_S, _REST_S = 0.015, 0.05, 0.25
+
+
+@dataclass
+class Board(Struct):
+    """A pass's work, as all of its threads see it."""
+
+    table: Ints
+    """(stages, words): a row of addresses for each stage."""
+    worlds: Ints
+    size: Ints
+    """(1,): how many of `worlds` this pass is about."""
+    threads: int
+    counts: Ints
+    """The blocks that are left in each thread's run; then, as if for one more thread, those that are done."""
+
+
+@part
+def _blocks(worlds: Ints) -> int:
+    return -(-len(worlds) // BLOCK)
+
+
+@part
+def _run_block(table: Ints, worlds: Ints, block: int, thread: int) -> None:
+    for row in range(len(table)):
+        call(table[row], worlds[block * BLOCK : (block + 1) * BLOCK], thread)
+
+
+@in_place
+def run_alone(table: Ints, worlds: Ints) -> None:
+    for block in range(_blocks(worlds)):
+        _run_block(table, worlds, block, 0)
+
+
+@part
+def _take_blocks(board: Board, thread: int) -> bool:
+    counts, worked = board.counts, False
+    for turn in range(board.threads):
+        owner = (thread + turn) % board.threads
+        while lead_over(counts, owner * _LINE, 0) > 0:
+            left = fetch_add(counts, owner * _LINE, -1)
+            if left > 0:  # only now is it certain which pass this is
+                worlds = board.worlds[: board.size[0]]
+                _run_block(board.table, worlds, _blocks(worlds) * (owner + 1) // board.threads - left, thread)
+                fetch_add(counts, board.threads * _LINE, 1)
+                worked = True
+    return worked
+
+
+@in_place
+def _lead(board: Board, worlds: Ints, begin: bool) -> None:
+    counts, threads, blocks = board.counts, board.threads, _blocks(worlds)
+    if begin:
+        board.size[0] = len(worlds)
+        for row in range(len(worlds)):
+            if board.worlds[row] != worlds[row]:  # a write would take the line from the other cores
+                board.worlds[row] = worlds[row]
+        exchange(counts, threads * _LINE, 0)
+        for owner in range(threads - 1, -1, -1):
+            exchange(counts, owner * _LINE, blocks * (owner + 1) // threads - blocks * owner // threads)
+    _take_blocks(board, 0)
+    while lead_over(counts, threads * _LINE, blocks) < 0:
+        pass
+
+
+@in_place
+def _help(board: Board, thread: int) -> None:
+    """Take blocks until none has come for about a millisecond."""
+    idle = 0
+    while idle < _IDLE_TURNS:
+        offered = lead_over(board.counts, thread * _LINE, 0) > 0
+        idle = 0 if offered and _take_blocks(board, thread) else idle + 1
+
+
+@in_place
+def _give_up_block(board: Board) -> None:
+    fetch_add(board.counts, board.threads * _LINE, 1)
+
+
+class Team:
+    """Runs one table of stages on up to `worlds` worlds. The results do not depend on which thread takes which block."""
+
+    def __init__(self, table: Ints, threads: int, worlds: int) -> None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        threads = min(threads, cores)
+        counts = np.zeros((threads + 1) * _LINE, np.int64)
+        self._board = Board(table, np.zeros(worlds, np.int64), np.zeros(1, np.int64), threads, counts)
+        self._helpers: dict[int, tuple[Thread, Event]] = {}
+        self._awake: set[int] = set()
+        self._errors: list[Exception] = []
+        self._runs, self._world_s, self._credit_s, self._resting_until = 0, 0.0, _FIRST_CREDIT_S, 0.0
+        _lead(self._board, counts[:0], True)  # compiled here, so that any later error is a block's
+
+    def run(self, worlds: Ints) -> None:
+        board, began = self._board, perf_counter()
+        self._runs += 1
+        if self._runs % _SOLO_EVERY == 1 or began < self._resting_until or board.threads == 1:
+            began = thread_time()
+            run_alone(board.table, worlds)
+            self._world_s = (thread_time() - began) / len(worlds) or self._world_s
+            return
+        if len(self._awake) < board.threads - 1 or self._runs % _SOLO_EVERY == 2:
+            self._wake()
+        self._work(worlds)
+        # A helper that loses its core to another process holds up the whole pass.
+        now = perf_counter()
+        self._credit_s = min(self._credit_s + self._world_s * len(worlds) - (now - began), _MOST_CREDIT_S)
+        if self._credit_s < 0:
+            self._credit_s, self._resting_until = _FIRST_CREDIT_S, now + _REST_S
+
+    def _work(self, worlds: Ints) -> None:
+        begin = True
+        while True:
+            try:
+                _lead(self._board, worlds, begin)
+                break
+            except Exception as error:
+                self._errors.append(error)
+                _give_up_block(self._board)
+                begin = False
+        if self._errors:
+            first, self._errors = self._errors[0], []
+            raise first
+
+    def _wake(self) -> None:
+        for number in range(1, self._board.threads):
+            if (
+                number not in self._helpers or not self._helpers[number][0].is_alive()
+            ):  # idle, or after a fork
+                alarm = Event()
+                self._helpers[number] = Thread(target=self._serve, args=(number, alarm), name="g2g"), alarm
+                self._helpers[number][0].start()
+            self._awake.add(number)
+            self._helpers[number][1].set()
+
+    def _serve(self, number: int, alarm: Event) -> None:
+        while alarm.wait(_IDLE_S):
+            alarm.clear()
+            try:
+                _help(self._board, number)
+            except Exception as error:
+                self._errors.append(error)
+                _give_up_block(self._board)
+            self._awake.discard(number)
+        self._awake.discard(number)

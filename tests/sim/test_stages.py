@@ -1,0 +1,74 @@
+import copy
+import pickle
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+from g2g_env.sim.stages import Program, Stage, stage
+from g2g_env.sim.structs import Struct
+
+
+@dataclass
+class Rate(Struct):
+    per_step: float
+    doubled: bool = False
+    label: str = "kernels do not see this"
+
+
+@dataclass
+class Counter(Struct):
+    total: np.ndarray
+    rate: Rate
+
+
+@stage
+def count(worlds, thread, counter):
+    for world in worlds:
+        if counter.total[world, 0] < 0:
+            raise ValueError("negative")
+        counter.total[world, 0] += counter.rate.per_step * (1 + counter.rate.doubled)
+
+
+def test_a_program_follows_every_assignment():
+    counter, worlds = Counter(np.zeros((3, 2)), Rate(1.0)), np.array([0, 2])
+    program = Program(lambda: [Stage(count, counter)])
+    program(worlds)
+    counter.rate.doubled = True
+    program(worlds)
+    counter.total = counter.total.copy()
+    counter.rate = Rate(10.0)
+    program(worlds)
+    counter.rate.per_step = 100  # of another type
+    program(worlds)
+    assert counter.total[:, 0].tolist() == [113, 0, 113]
+
+
+def test_a_python_step_may_replace_what_a_later_stage_reads():
+    counter = Counter(np.zeros((1, 2)), Rate(1.0))
+    Program(
+        lambda: [Stage(count, counter), lambda _: setattr(counter, "rate", Rate(5.0)), Stage(count, counter)]
+    )(np.arange(1))
+    assert counter.total[0, 0] == 6
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda struct: pickle.loads(pickle.dumps(struct))])
+def test_a_copy_has_its_own_memory(duplicate):
+    counter = Counter(np.zeros((1, 2)), Rate(1.0))
+    Stage(count, counter)(np.arange(1))
+    other = duplicate(counter)
+    Stage(count, other)(np.arange(1))
+    assert (counter.total[0, 0], other.total[0, 0]) == (1, 2) and set(vars(other)) == {"total", "rate"}
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_each_world_is_taken_once_and_errors_reach_the_caller(threads):
+    counter, worlds = Counter(np.zeros((1000, 2)), Rate(1.0)), np.arange(1000)
+    program = Program(lambda: [Stage(count, counter)] * 2, threads)
+    for step in range(3000):
+        program(worlds[: 1000 - step % 2 * 500].copy())
+    assert counter.total[:, 0].tolist() == [6000] * 500 + [3000] * 500
+    counter.total[[3, 900], 0] = -1
+    for _ in range(3):
+        with pytest.raises(ValueError, match="negative"):
+            program(worlds)
