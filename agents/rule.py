@@ -125,8 +125,8 @@ class Rule(Tunable):
         {
             "filter_s": Span(1, 40),
             "margin_pu": Span(-0.004, 0.004),
-            "slack_pu": Span(0.0003, 0.05),
-            "emergency_pu": Span(0.0005, 0.03),
+            "slack_pu": Span(0.0005, 0.1),
+            "emergency_pu": Span(0.0001, 0.03),
             "cooldown_s": Span(1, 60),
             "raise_cooldown_s": Span(1, 600),
             "emergency_cooldown_s": Span(1, 30),

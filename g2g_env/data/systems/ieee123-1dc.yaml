@@ -16,3 +16,6 @@ obs_mode: per-zone
 ofo: {rho_v: 0.3, delta_p_kw: 10}
 generator: {replica_scale: [0.3, 0.7], pv_scale: [1.0, 3.0]}
 library: ../libraries/ieee123-1dc.json
+tuned:
+  ofo: {rho_v: 0.0565, alpha_t: 2.38e-06, beta_s: 2.16, rho_l: 7.99}
+  rule: {filter_s: 2.49, margin_pu: -0.00264, slack_pu: 0.0284, emergency_pu: 0.000256, cooldown_s: 53.5, raise_cooldown_s: 34.1, emergency_cooldown_s: 4.12}

@@ -21,3 +21,6 @@ obs_mode: per-zone
 ofo: {rho_v: 0.3, delta_p_kw: 10}
 generator: {replica_scale: [0.3, 0.7], pv_scale: [1.0, 3.0]}
 library: ../libraries/ieee123-2dc.json
+tuned:
+  ofo: {rho_v: 0.0193, alpha_t: 0.00192, beta_s: 5.38, rho_l: 3.13}
+  rule: {filter_s: 1.46, margin_pu: -0.00203, slack_pu: 0.00845, emergency_pu: 0.000427, cooldown_s: 1.54, raise_cooldown_s: 57.7, emergency_cooldown_s: 3.04}

@@ -41,3 +41,6 @@ obs_mode: per-zone
 ofo: {rho_v: 0.3, delta_p_kw: 10}
 generator: {replica_scale: [0.2, 0.9], pv_scale: [0.5, 2.5]}
 library: ../libraries/ieee123-4dc.json
+tuned:
+  ofo: {rho_v: 0.00529, alpha_t: 0.00162, beta_s: 0.233, rho_l: 1.43}
+  rule: {filter_s: 1.62, margin_pu: -0.00116, slack_pu: 0.0994, emergency_pu: 0.000845, cooldown_s: 60.0, raise_cooldown_s: 20.2, emergency_cooldown_s: 4.98}

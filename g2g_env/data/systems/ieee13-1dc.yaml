@@ -16,3 +16,6 @@ obs_mode: full-voltage
 ofo: {rho_v: 1, delta_p_kw: 100}
 generator: {replica_scale: [0.6, 1.0], pv_scale: [0.5, 3.0], training_probability: 0.69}
 library: ../libraries/ieee13-1dc.json
+tuned:
+  ofo: {rho_v: 0.244, alpha_t: 0.16, beta_s: 2.37, rho_l: 0.419}
+  rule: {filter_s: 10.7, margin_pu: -0.00118, slack_pu: 0.00387, emergency_pu: 0.00023, cooldown_s: 1.49, raise_cooldown_s: 3.07, emergency_cooldown_s: 1.0}

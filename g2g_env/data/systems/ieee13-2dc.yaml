@@ -21,3 +21,6 @@ obs_mode: full-voltage
 ofo: {rho_v: 1, delta_p_kw: 100}
 generator: {replica_scale: [0.85, 1.0], pv_scale: [1.5, 4.0], load_scale: [0.5, 2.5], training_probability: 0.69}
 library: ../libraries/ieee13-2dc.json
+tuned:
+  ofo: {rho_v: 0.11, alpha_t: 0.0523, beta_s: 2.6, rho_l: 0.299}
+  rule: {filter_s: 13.0, margin_pu: -0.00177, slack_pu: 0.00385, emergency_pu: 0.00154, cooldown_s: 16.2, raise_cooldown_s: 2.12, emergency_cooldown_s: 1.12}

@@ -31,3 +31,6 @@ obs_mode: full-voltage
 ofo: {rho_v: 1, delta_p_kw: 100}
 generator: {replica_scale: [0.85, 1.0], pv_scale: [1.5, 4.0], load_scale: [0.5, 2.5], training_probability: 0.69}
 library: ../libraries/ieee13-4dc.json
+tuned:
+  ofo: {rho_v: 0.165, alpha_t: 0.0735, beta_s: 0.248, rho_l: 0.472}
+  rule: {filter_s: 4.28, margin_pu: -0.00219, slack_pu: 0.00354, emergency_pu: 0.00132, cooldown_s: 25.2, raise_cooldown_s: 1.4, emergency_cooldown_s: 2.31}

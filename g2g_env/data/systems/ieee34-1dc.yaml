@@ -15,3 +15,6 @@ reward: {voltage: 5000, throughput: 0.0002, latency: 0.001, switching: 1}
 obs_mode: summary
 ofo: {rho_v: 1, delta_p_kw: 50}
 library: ../libraries/ieee34-1dc.json
+tuned:
+  ofo: {rho_v: 0.559, alpha_t: 3.35e-06, beta_s: 0.211, rho_l: 0.0126}
+  rule: {filter_s: 1.42, margin_pu: -0.000932, slack_pu: 0.0476, emergency_pu: 0.00296, cooldown_s: 4.68, raise_cooldown_s: 1.0, emergency_cooldown_s: 1.0}

@@ -20,3 +20,6 @@ reward: {voltage: 5000, throughput: 0.0002, latency: 0.001, switching: 1}
 obs_mode: summary
 ofo: {rho_v: 1, delta_p_kw: 50}
 library: ../libraries/ieee34-2dc.json
+tuned:
+  ofo: {rho_v: 1.24, alpha_t: 1.0e-06, beta_s: 0.1, rho_l: 0.0159}
+  rule: {filter_s: 2.36, margin_pu: -0.000534, slack_pu: 0.0914, emergency_pu: 0.00195, cooldown_s: 4.34, raise_cooldown_s: 1.37, emergency_cooldown_s: 1.0}

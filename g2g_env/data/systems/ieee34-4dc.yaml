@@ -30,3 +30,6 @@ reward: {voltage: 5000, throughput: 0.0002, latency: 0.001, switching: 1}
 obs_mode: summary
 ofo: {rho_v: 1, delta_p_kw: 50}
 library: ../libraries/ieee34-4dc.json
+tuned:
+  ofo: {rho_v: 1.95, alpha_t: 1.0e-06, beta_s: 0.109, rho_l: 0.0124}
+  rule: {filter_s: 1.0, margin_pu: -0.000891, slack_pu: 0.0582, emergency_pu: 0.00335, cooldown_s: 2.48, raise_cooldown_s: 3.42, emergency_cooldown_s: 1.0}
