@@ -1,24 +1,24 @@
 """The PettingZoo env: one agent per datacenter."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box, MultiDiscrete
+from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 from pettingzoo import AECEnv, ParallelEnv
 from pettingzoo.utils.conversions import parallel_to_aec
 
-from g2g_env.envs.action import checked_actions
 from g2g_env.envs.agent import Agent
 from g2g_env.envs.base import RENDER_FPS, RENDER_MODES, CoreAdapter, reset_options
-from g2g_env.envs.controls import Head
 from g2g_env.envs.driver import Driver
 from g2g_env.envs.episodes import world_rngs
-from g2g_env.envs.padding import PADDING, site_columns
-from g2g_env.envs.settings import EnvSettings
+from g2g_env.envs.padding import PADDING
+from g2g_env.envs.site_actions import ActionMasks, SiteActions
+from g2g_env.envs.site_observations import SiteObservations
 from g2g_env.errors import InputError, unknown
-from g2g_env.sim.arrays import Bools, Ints, Singles
+from g2g_env.sim.arrays import Ints, Singles
 
 REWARD_MODES = ("shared", "local")
 
@@ -38,8 +38,10 @@ class G2GParallelEnv(CoreAdapter, ParallelEnv[str, Singles, Ints]):
       actions are ignored; `observation_masks` and `action_masks` are true for an agent's real entries.
     - `neighbours`: sites to hand to other agents, such as `{"dc_1": "ofo-local"}`. They leave `agents`.
     - `max_cycles`: truncate after this many steps.
-    - `info_metrics`: put the episode's `metrics` into the last step's infos (default). Turn it off for a
-      trainer that needs the same keys at every step, and call `metrics()` instead.
+    - `info_metrics`: put the episode's `metrics` into the last step's infos (default). Off, the infos have
+      the same keys at every step, as with `fixed_info`, but Python's own types.
+
+    In every `action_mode`, an agent's action is of that kind over its own site's deployments and controls.
 
     `state()` is the global observation with one summary per zone, or with every voltage in that mode.
     """
@@ -60,6 +62,7 @@ class G2GParallelEnv(CoreAdapter, ParallelEnv[str, Singles, Ints]):
         neighbours: Mapping[str, str | Agent] | None = None,
         max_cycles: int | None = None,
         info_metrics: bool = True,
+        fixed_info: bool = False,
         render_mode: str | None = None,
         **options: Any,
     ) -> None:
@@ -70,71 +73,49 @@ class G2GParallelEnv(CoreAdapter, ParallelEnv[str, Singles, Ints]):
                 f"neighbours maps sites to agents, as {{'dc_1': 'ofo'}} does; got {neighbours!r}."
             )
         own = ("reward_mode", "pad", "neighbours", "max_cycles", "info_metrics")
-        self._open(1, render_mode, {"grid": "opendss", "observation": "local", **options}, own)
+        options = {"grid": "opendss", "observation": "local", **options}
+        # One discrete action moves one deployment, but here each site has its own: together, a delta action.
+        discrete = options.get("action_mode") == "discrete"
+        self._open(
+            1, render_mode, fixed_info, options | {"action_mode": "delta"} if discrete else options, own
+        )
         self._limit("max_cycles", max_cycles)
-        self.reward_mode, self.max_cycles, self._info_metrics = reward_mode, max_cycles, info_metrics
-        self._sites = {site.name: index for index, site in enumerate(self.system.sites)}
-        for name in (neighbours or {}).keys() - self._sites.keys():
-            raise unknown("site", name, self._sites, "neighbours")
+        self.reward_mode, self.max_cycles = reward_mode, max_cycles
+        self._info_metrics = info_metrics and not fixed_info
+        sites = {site.name: index for index, site in enumerate(self.system.sites)}
+        for name in (neighbours or {}).keys() - sites.keys():
+            raise unknown("site", name, sites, "neighbours")
         self._neighbours = {
-            self._sites[name]: Driver(agent, self.core) for name, agent in (neighbours or {}).items()
+            sites[name]: Driver(agent, self.core) for name, agent in (neighbours or {}).items()
         }
-        self.possible_agents = [name for name, site in self._sites.items() if site not in self._neighbours]
-        if not self.possible_agents:
+        self._sites = {name: site for name, site in sites.items() if site not in self._neighbours}
+        if not self._sites:
             raise InputError("neighbours takes every site. Leave at least one to be an agent.")
+        self.possible_agents = list(self._sites)
         self.agents: list[str] = []
-        self._rng = world_rngs(None, 1)[0]
-        self._lay_out_observations(pad)
-        self._lay_out_actions(pad)
+        # Made at the first reset, so that copies of a fresh env do not all play the same episodes.
+        self._rng: np.random.Generator | None = None
+        self._unended = dict.fromkeys(self._sites, False)
 
-    def _lay_out_observations(self, pad: bool) -> None:
-        task, settings = self.core.task, self.core.settings
-        observer = task.observer
-        if settings.observation == "local":
-            columns = site_columns(observer.names, observer.sites, len(self._sites), pad)
-        else:
-            columns = [np.arange(len(observer.names))] * len(self._sites)
-        # With one more entry at the end, the index `PADDING` reads a zero.
-        bounds = [(np.append(observer.low, 0)[own], np.append(observer.high, 0)[own]) for own in columns]
-        if pad:
-            bounds = [
-                (np.min([low for low, _ in bounds], axis=0), np.max([high for _, high in bounds], axis=0))
-            ] * len(bounds)
-        self._observed = {name: columns[self._sites[name]] for name in self.possible_agents}
-        self.observation_spaces = {
-            name: Box(*np.array(bounds[self._sites[name]], np.float32), dtype=np.float32)
-            for name in self.possible_agents
-        }
-        self.observation_names = {name: _named(observer.names, own) for name, own in self._observed.items()}
-        self.observation_masks: dict[str, Bools] = {
-            name: own != PADDING for name, own in self._observed.items()
-        }
+        self._observed = observed = SiteObservations(self.core, self._sites, pad)
+        self.observation_spaces, self.observation_names = observed.spaces, observed.names
+        self.observation_masks = {name: own != PADDING for name, own in observed.columns.items()}
+        self._actions = SiteActions(self.core, self._sites, pad, discrete)
+        self.action_spaces, self.action_names = self._actions.spaces, self._actions.names
+        self._lay_out_state()
 
+    def _lay_out_state(self) -> None:
+        settings = self.core.settings
         mode = "full-voltage" if (settings.obs_mode or self.system.obs_mode) == "full-voltage" else "per-zone"
-        self._state_observer = task.observer_for(
-            EnvSettings(self.system, obs_mode=mode, margins=settings.margins)
+        self._state_observer = self.core.task.observer_for(
+            replace(settings, obs_mode=mode, observation="global")
         )
         self.state_space, self.state_names = self._state_observer.space(), self._state_observer.names
 
-    def _lay_out_actions(self, pad: bool) -> None:
-        actions = self.core.task.actions
-        columns = site_columns(actions.names, actions.sites, len(self._sites), pad)
-        choices = [np.append(actions.choices, 1)[own] for own in columns]
-        if pad:
-            choices = [np.max(choices, axis=0)] * len(choices)
-        self._acted = {name: columns[self._sites[name]] for name in self.possible_agents}
-        self.action_spaces = {
-            name: MultiDiscrete(choices[self._sites[name]]) for name in self.possible_agents
-        }
-        self.action_names = {name: _named(actions.names, own) for name, own in self._acted.items()}
-        self.action_masks: dict[str, Bools] = {name: own != PADDING for name, own in self._acted.items()}
-        self._heads = {
-            name: [
-                Head(label, 0, int(count), 0)
-                for label, count in zip(labels, choices[self._sites[name]], strict=True)
-            ]
-            for name, labels in self.action_names.items()
-        }
+    @property
+    def action_masks(self) -> ActionMasks:
+        """`action_masks[agent]` marks its real entries; `action_masks()[agent]` the choices now open."""
+        return ActionMasks(self._actions)
 
     def observation_space(self, agent: str) -> Any:
         return self.observation_spaces[self._known(agent)]
@@ -145,35 +126,40 @@ class G2GParallelEnv(CoreAdapter, ParallelEnv[str, Singles, Ints]):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Singles], Infos]:
-        if seed is not None:
+        if seed is not None or self._rng is None:
             self._rng = world_rngs(seed, 1)[0]
         # PettingZoo's own checks pass an option named "options".
         given = reset_options({name: value for name, value in (options or {}).items() if name != "options"})
+        self.agents = []  # so that a reset that is refused leaves nothing to step
         self.core.reset([self._rng], scenario=given.get("scenario"))
         self.agents = list(self.possible_agents)
         if self.render_mode == "human":
             self._frame()
-        return self._observations(), {name: self._info(name, False) for name in self.agents}
+        return self._observations(), self._outcomes(False)[1]
 
     def step(self, actions: Mapping[str, ArrayLike]) -> Step:
-        self._require_running()
-        ended = self.core.step(self._joint(actions))
-        diverged, metrics = self._ending() if ended else (False, {})
-        agents, self.agents = self.agents, [] if ended else self.agents
-        infos = {name: self._info(name, diverged) for name in agents}
-        if ended and self._info_metrics:
-            infos = {name: {**info, "metrics": dict(metrics)} for name, info in infos.items()}
+        core = self.core
+        if not self.agents:
+            raise ResetNeeded("No episode is running: call reset() before step().")
+        joint = self._actions.join(actions)
+        for site, driver in self._neighbours.items():
+            self._actions.fill(joint, site, driver.act())
+        try:
+            ended = core.step(joint)
+        except InputError:
+            self._actions.check(actions)  # says the same, but with the agent's name
+            raise
+        diverged = ended > 0 and bool(core.diverged[0])
+        rewards, infos = self._outcomes(diverged)
+        terminations, truncations = self._unended.copy(), self._unended.copy()
+        if ended:
+            (terminations if diverged else truncations).update(dict.fromkeys(self.agents, True))
+            self.agents = []
+            if self._info_metrics:
+                infos = {name: {**info, "metrics": self.metrics()} for name, info in infos.items()}
         if self.render_mode == "human":
             self._frame()
-        rewards = {name: self._outcome(name)[0] for name in agents}
-        truncated = ended > 0 and not diverged
-        return (
-            self._observations(),
-            rewards,
-            dict.fromkeys(agents, diverged),
-            dict.fromkeys(agents, truncated),
-            infos,
-        )
+        return self._observed.split(core.observe()[0]), rewards, terminations, truncations, infos
 
     def state(self) -> Singles:
         state: Singles = self.core.observe(self._state_observer)[0]
@@ -181,7 +167,7 @@ class G2GParallelEnv(CoreAdapter, ParallelEnv[str, Singles, Ints]):
 
     def metrics(self) -> dict[str, float]:
         """The whole system's metrics of the episode so far."""
-        return self._ending()[1]
+        return self._metrics()
 
     def what_if(self, actions: Mapping[str, ArrayLike]) -> Step:
         """What `step(actions)` would return. The env stays as it is."""
@@ -197,56 +183,30 @@ class G2GParallelEnv(CoreAdapter, ParallelEnv[str, Singles, Ints]):
         for site, driver in self._neighbours.items():
             driver.set_state(state["neighbours"][site])
 
-    def render(self) -> Any:
+    def render(self, mode: object = None) -> Any:
+        """A frame in `render_mode`. `mode` is ignored: some trainers still pass it."""
         return self._frame()
 
     def close(self) -> None:
         self._close()
 
     def _known(self, agent: str) -> str:
-        if agent not in self._acted:
+        if agent not in self._sites:
             raise unknown("agent", agent, self.possible_agents)
         return agent
 
-    def _joint(self, actions: Mapping[str, ArrayLike]) -> Ints:
-        if not isinstance(actions, Mapping):
-            raise InputError(f"step takes a dict with an action for each of: {', '.join(self.agents)}.")
-        missing = set(self.agents) - {self._known(name) for name in actions}
-        if missing:
-            raise InputError(
-                f"No action for {', '.join(sorted(missing))}. Every one of {self.agents} must act."
-            )
-        layout = self.core.task.actions
-        joint = np.zeros((1, len(layout.heads)), np.int64)
-        for name, heads in self._heads.items():
-            action = checked_actions(actions[name], heads, (len(heads),), f"action of {name}")
-            joint[0, self._acted[name][self.action_masks[name]]] = action[self.action_masks[name]]
-        # A padded head may offer more rungs than this site's ladder has.
-        np.minimum(joint, layout.choices - 1, out=joint)
-        for site, driver in self._neighbours.items():
-            np.copyto(
-                joint, checked_actions(driver.act(), layout.heads, joint.shape), where=layout.sites == site
-            )
-        return joint
-
     def _observations(self) -> dict[str, Singles]:
-        joint = np.append(self.core.observe()[0], np.float32(0))
-        return {name: joint[own] for name, own in self._observed.items()}
+        return self._observed.split(self.core.observe()[0])
 
-    def _outcome(self, agent: str) -> list[float]:
-        core, local = self.core, self.reward_mode == "local"
-        outcome = core.site_outcome()[:, 0, self._sites[agent]] if local else core.outcome()[:, 0]
-        return [float(value) for value in outcome.tolist()]
-
-    def _info(self, agent: str, diverged: bool) -> dict[str, Any]:
-        return {
-            **dict(zip(self.core.info_names, self._outcome(agent)[1:], strict=True)),
-            "diverged": diverged,
-        }
-
-
-def _named(names: tuple[str, ...], columns: Ints) -> tuple[str, ...]:
-    return tuple("padding" if column == PADDING else names[column] for column in columns.tolist())
+    def _outcomes(self, diverged: bool) -> tuple[dict[str, float], Infos]:
+        """Each agent's reward and info."""
+        if self.reward_mode == "local":
+            rows = self.core.site_outcome()[:, 0].T.tolist()
+            rewards = {name: rows[site].pop(0) for name, site in self._sites.items()}
+            return rewards, {name: self._info(rows[site], diverged) for name, site in self._sites.items()}
+        reward, *parts = self.core.outcome().ravel().tolist()
+        info = self._info(parts, diverged)
+        return dict.fromkeys(self._sites, reward), {name: info.copy() for name in self._sites}
 
 
 def as_aec(env: G2GParallelEnv) -> AECEnv[str, Singles, Any]:

@@ -44,3 +44,7 @@ def _merged(orders: list[list[tuple[str, int]]]) -> list[tuple[str, int]]:
                 union.insert(at, slot)
                 at += 1
     return union
+
+
+def named(names: Sequence[str], columns: Ints) -> tuple[str, ...]:
+    return tuple("padding" if column == PADDING else names[column] for column in columns.tolist())

@@ -10,7 +10,7 @@ from g2g_env.envs.action import checked_actions
 from g2g_env.envs.agent import Agent
 from g2g_env.envs.base import RENDER_FPS, RENDER_MODES, CoreAdapter, reset_options
 from g2g_env.envs.driver import Driver
-from g2g_env.sim.arrays import Floats, Ints, Singles
+from g2g_env.sim.arrays import Bools, Ints, Singles
 
 Step = tuple[Singles, float, bool, bool, dict[str, Any]]
 
@@ -85,18 +85,13 @@ class G2GEnv(CoreAdapter, gym.Env[Singles, Ints]):
     metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
     _remembered = ("_np_random", "_np_random_seed")
 
-    def __init__(self, *, render_mode: str | None = None, **options: Any) -> None:
-        self._open(1, render_mode, {"grid": "opendss", **options})
+    def __init__(self, *, fixed_info: bool = False, render_mode: str | None = None, **options: Any) -> None:
+        self._open(1, render_mode, fixed_info, {"grid": "opendss", **options})
         self.observation_space = self.core.task.observer.space()
         self.action_space = self.core.task.actions.space()
         self.observation_names = self.core.task.observer.names
         self.action_names = self.core.task.actions.names
         self._action_shape = (len(self.action_names),)
-
-    @property
-    def voltages_pu(self) -> Floats:
-        """By `node_names`."""
-        return np.array(self.core.plant.grid.state.voltages_pu[0])
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -105,7 +100,8 @@ class G2GEnv(CoreAdapter, gym.Env[Singles, Ints]):
         self.core.reset([self.np_random], scenario=reset_options(options).get("scenario"))
         if self.render_mode == "human":
             self._frame()
-        return self.core.observe()[0], {}
+        info = self._info([0.0] * len(self.core.info_names), False) if self.fixed_info else {}
+        return self.core.observe()[0], info
 
     def step(self, action: Ints) -> Step:
         core = self.core
@@ -114,18 +110,22 @@ class G2GEnv(CoreAdapter, gym.Env[Singles, Ints]):
             action = checked_actions(action, core.task.actions.heads, self._action_shape)
         ended = core.step(action[None])
         reward, *parts = core.outcome().ravel().tolist()
-        info: dict[str, Any] = dict(zip(core.info_names, parts, strict=True))
-        diverged = False
-        if ended:
-            diverged, info["metrics"] = self._ending()
-        info["diverged"] = diverged
+        diverged = ended > 0 and bool(core.diverged[0])
+        info = self._info(parts, diverged)
+        if ended and not self.fixed_info:
+            info["metrics"] = self.metrics()
         if self.render_mode == "human":
             self._frame()
         return core.observe()[0], reward, diverged, ended > 0 and not diverged, info
 
+    def action_masks(self) -> Bools:
+        """Which choices would not push past the end of a ladder, as MaskablePPO reads them."""
+        masks: Bools = self.core.action_masks()[0]
+        return masks
+
     def metrics(self) -> dict[str, float]:
         """The metrics of the episode so far, for one that a wrapper such as `TimeLimit` cuts short."""
-        return self._ending()[1]
+        return self._metrics()
 
     def what_if(self, action: Ints) -> Step:
         """What `step(action)` would return. The env stays as it is."""
@@ -135,7 +135,8 @@ class G2GEnv(CoreAdapter, gym.Env[Singles, Ints]):
         """Put an agent to work here: `env.step(driver.act())`."""
         return SingleDriver(agent, self.core)
 
-    def render(self) -> Any:
+    def render(self, mode: object = None) -> Any:
+        """A frame in `render_mode`. `mode` is ignored: some trainers still pass it."""
         frame: NDArray[np.uint8] | None = self._frame()
         return frame
 
