@@ -12,8 +12,9 @@ from g2g_env.version import __version__
 
 if TYPE_CHECKING:
     from g2g_env.envs.multi_agent import G2GParallelEnv
+    from g2g_env.integrations.sb3 import G2GVecEnv
 
-__all__ = ["ENV_IDS", "InputError", "__version__", "aec_env", "parallel_env"]
+__all__ = ["ENV_IDS", "InputError", "__version__", "aec_env", "parallel_env", "sb3_vec_env"]
 
 register_all()
 
@@ -30,3 +31,10 @@ def aec_env(env_id: str, **options: Any) -> Any:
     from g2g_env.envs.multi_agent import as_aec
 
     return as_aec(parallel_env(env_id, **options))
+
+
+def sb3_vec_env(env_id: str, num_envs: int = 1, **options: Any) -> "G2GVecEnv":
+    """Stable-Baselines3's `VecEnv` on the batched core. It takes `seed` and the options of `gym.make_vec`."""
+    from g2g_env.integrations.sb3 import G2GVecEnv
+
+    return G2GVecEnv(num_envs, **{**options_of(env_id), **options})
