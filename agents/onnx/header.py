@@ -1,0 +1,72 @@
+"""What an ONNX policy says about itself, as JSON under the key "g2g" of the model's metadata."""
+
+import json
+from typing import Any
+
+from pydantic import Field
+
+from g2g_env.envs import Core, EnvSettings
+from g2g_env.errors import InputError, located
+from g2g_env.files.formats import check_envelope, envelope
+from g2g_env.files.yaml_files import Schema, validate
+
+from ..ppo.policy import layout_digest
+
+KEY, KIND, VERSION = "g2g", "onnx-policy", 1
+
+
+class Interface(Schema):
+    """The options that shape observations and actions. A file can set no other, so not the task itself."""
+
+    obs_mode: str | None = None
+    margins: bool | None = None
+    observation: str | None = None
+    action_mode: str | None = None
+    controls: list[str] | None = None
+
+
+class Header(Schema):
+    algorithm: str = Field("onnx", min_length=1, max_length=100)
+    training_seed: int | None = None
+    env_options: Interface = Field(default_factory=Interface)
+    system: str | None = None
+    layout: str | None = None
+    made_with: dict[str, Any] = Field(default_factory=dict)
+    """Options of the task that added observations. They are shown in errors, and never applied."""
+    observation_names: list[str] | None = None
+    action_names: list[str] | None = None
+
+    @classmethod
+    def of(cls, core: Core, algorithm: str, training_seed: int | None) -> "Header":
+        settings, system = core.settings, core.system
+        options = {name: getattr(settings, name) for name in Interface.model_fields}
+        added = {"serving": system.serving != "instant" and system.serving, "outlook": system.outlook}
+        facts = {
+            "algorithm": algorithm,
+            "training_seed": training_seed,
+            "env_options": options | {"obs_mode": settings.obs_mode or system.obs_mode},
+            "system": system.name,
+            "layout": layout_digest(system),
+            "made_with": {name: value for name, value in added.items() if value},
+            "observation_names": core.task.observer.names,
+            "action_names": core.task.actions.names,
+        }
+        return validate(cls, facts, "the export")
+
+    @classmethod
+    def read(cls, text: str) -> "Header":
+        where = f"metadata {KEY!r}"
+        try:
+            data = json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{where}: is not valid JSON ({error}).") from None
+        header = validate(cls, check_envelope(data, KIND, VERSION, where), where)
+        with located(where):
+            EnvSettings(header.system or "", **header.options())
+        return header
+
+    def options(self) -> dict[str, Any]:
+        return self.env_options.model_dump(exclude_none=True)
+
+    def text(self) -> str:
+        return json.dumps(envelope(KIND, VERSION) | self.model_dump(mode="json"))

@@ -1,0 +1,145 @@
+"""An ONNX file as an agent."""
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from g2g_env.envs import Agent, View
+from g2g_env.errors import InputError, located
+from g2g_env.files.text import read_bytes
+from g2g_env.sim.arrays import Ints, Singles
+
+from ..ppo.policy import layout_digest
+from .graph import Graph
+from .header import KEY, Header
+
+OBSERVATION, MASK, ACTION, NEXT = "observation", "action_mask", "action", "next_"
+MAX_BYTES = 2**30
+_MOST_STATE_VALUES = 2**22
+
+
+class GraphAgent(Agent):
+    """Runs the content of an ONNX file, which errors call `name`. Every array has a row for each world.
+
+    - The input `observation` and the output `action`, or else the first of each, are the env's.
+    - The input `action_mask`, if there is one, gets `action_masks()`.
+    - Any other input X is recurrent state: zero when an episode begins, and then the last output `next_X`.
+    """
+
+    sees = "observation"
+
+    def __init__(self, data: bytes, name: str) -> None:
+        self._name = name
+        with located(name):
+            self._graph = graph = Graph(data)
+            self._header = Header.read(graph.metadata[KEY]) if KEY in graph.metadata else Header()
+            self._input = OBSERVATION if OBSERVATION in graph.inputs else next(iter(graph.inputs))
+            self._output = ACTION if ACTION in graph.outputs else graph.outputs[0]
+            others = [name for name in graph.inputs if name not in (self._input, MASK)]
+            self._state_shapes = {name: self._state_shape(name) for name in others}
+        self.algorithm, self.training_seed = self._header.algorithm, self._header.training_seed
+        self.env_options = self._header.options()
+
+    def _state_shape(self, name: str) -> tuple[int, ...]:
+        shape = self._graph.inputs[name].shape
+        sizes = tuple(size for size in shape[1:] if size)
+        if NEXT + name not in self._graph.outputs:
+            raise InputError(
+                f"its input {name!r} is neither the observation nor {MASK!r}, so it must be recurrent "
+                f"state, with an output {NEXT + name!r}. Its outputs are: {', '.join(self._graph.outputs)}."
+            )
+        if len(sizes) != len(shape) - 1 or np.prod(sizes, dtype=float) > _MOST_STATE_VALUES:
+            raise InputError(
+                f"its state {name!r} has shape {_shown(shape)}, but needs the worlds first, and then fixed "
+                f"sizes of at most {_MOST_STATE_VALUES:,} values in all."
+            )
+        return sizes
+
+    def setup(self, view: View) -> None:
+        with located(self._name):
+            self._columns = self._fit(view)
+        self._shape = (view.worlds, *view._task.actions.space().shape)
+        self._state = {name: np.zeros((view.worlds, *shape)) for name, shape in self._state_shapes.items()}
+        # A trial, so that a wrong output fails before any episode.
+        self.act(np.zeros((view.worlds, len(view.observation_names)), np.float32), view)
+
+    def _fit(self, view: View) -> Ints:
+        """The columns of the env's observation that the model reads."""
+        header, system = self._header, view.system
+        column = {name: index for index, name in enumerate(view.observation_names)}
+        names = header.observation_names or view.observation_names
+        shape = self._graph.inputs[self._input].shape or (None, None)
+        missing = [name for name in names if name not in column]
+        cause = None
+        if missing:
+            options = ", ".join(f"{name}={value!r}" for name, value in header.made_with.items())
+            cause = f"The env's has no {missing[0]!r}." + f" The model's env had {options}." * bool(options)
+        elif len(shape) != 2 or shape[1] not in (None, len(names)):
+            cause = "Export the model from an env with the options that it was trained with."
+        elif header.layout not in (None, layout_digest(system)):
+            cause = "The monitored nodes, the sites or the ladders differ."
+        elif header.action_names not in (None, list(view.action_names)):
+            cause = f"It has actions for {header.action_names}, and the env for {list(view.action_names)}."
+        if cause:
+            made = f" It was made for {header.system}." * (header.system not in (None, system.name))
+            raise InputError(
+                f"does not fit {system.name}: its input has shape {_shown(shape)}, and the env's observation "
+                f"has shape {_shown((None, len(column)))}. {cause}{made}"
+            )
+        if MASK in self._graph.inputs:
+            shape, needed = self._graph.inputs[MASK].shape, view.action_masks().shape
+            if shape[1:] not in (needed[1:], (None,)):
+                raise InputError(_misfit(f"input {MASK!r}", shape, "the env's masks have", needed))
+        return np.array([column[name] for name in names], np.int64)
+
+    def reset(self, view: View, worlds: Ints) -> None:
+        for state in self._state.values():
+            state[worlds] = 0
+
+    def act(self, observation: Singles, view: View) -> NDArray[Any]:
+        feeds: dict[str, NDArray[Any]] = {self._input: observation[:, self._columns], **self._state}
+        if MASK in self._graph.inputs:
+            feeds[MASK] = view.action_masks()
+        with located(self._name):
+            outputs = self._graph.run(feeds)
+            for name, state in self._state.items():
+                following = outputs[NEXT + name]
+                if following.shape != state.shape:
+                    what = f"output {NEXT + name!r}"
+                    raise InputError(_misfit(what, following.shape, f"its input {name!r} has", state.shape))
+                state[:] = following
+            actions = outputs[self._output]
+            if actions.shape not in (self._shape, (*self._shape, 1)):
+                what = f"output {self._output!r}"
+                raise InputError(
+                    _misfit(what, actions.shape, "the env's action has", self._shape)
+                    + " It must give the action itself, not logits or values."
+                )
+        return actions.reshape(self._shape)
+
+
+class OnnxPolicy(GraphAgent):
+    """The policy in an ONNX file. Reading it runs no code and opens no other file.
+
+    `digest` is a hash of the file. One that did not come from `export_sb3`, `export_torch` or `export_onnx`
+    states no `env_options`, and gets the env's own observation.
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path).expanduser()
+        data = read_bytes(self.path, max_bytes=MAX_BYTES)
+        super().__init__(data, str(self.path))
+        self.digest = hashlib.sha256(data).hexdigest()[:16]
+
+
+def _shown(shape: Sequence[int | None]) -> str:
+    sizes = tuple(size or ("any" if axis else "worlds") for axis, size in enumerate(shape))
+    return str(sizes).replace("'", "")
+
+
+def _misfit(what: str, shape: Sequence[int | None], other: str, needed: Sequence[int]) -> str:
+    return f"its {what} has shape {_shown(shape)}, but {other} shape {_shown(needed)}."
