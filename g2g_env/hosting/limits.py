@@ -11,7 +11,7 @@ from g2g_env.grid import Feeder
 from g2g_env.grid.band import HIGH_PU, LOW_PU
 from g2g_env.grid.topology import parents
 from g2g_env.hosting.ratings import Ratings, Source
-from g2g_env.hosting.trial_load import Flow, TrialLoad, trial_load
+from g2g_env.hosting.trial_load import Flow, trial_load
 from g2g_env.sim.arrays import Bools, Floats
 
 COLLAPSE = "voltage collapse"
@@ -69,33 +69,27 @@ def static_limits(
     with trial_load(feeder, buses) as load:
         watched = np.flatnonzero(counted & in_band(load.base.voltages_pu))
         node_names = [feeder.node_names[node] for node in watched] * 2
+        within_rating = np.flatnonzero(load.base.loading <= 1)
         ratings = Ratings(feeder, load.engine)
 
         def beyond_band_pu(flow: Flow) -> Floats:
             voltages_pu = flow.voltages_pu[watched]
             return np.concatenate([LOW_PU - voltages_pu, voltages_pu - HIGH_PU])
 
+        def beyond_rating(flow: Flow) -> Floats:
+            return flow.loading[within_rating] - 1
+
         for bus in buses:
             load.move_to(bus)
             guess_kw = found.get(parent[bus], (_FIRST_KW, _FIRST_KW))
             solve = cache(load.solve)
             voltage_kw, node = _largest_kw(solve, beyond_band_pu, load.base, guess_kw[0])
-            thermal_kw, element = thermal_limit(load, guess_kw[1], solve)
+            thermal_kw, at = _largest_kw(solve, beyond_rating, load.base, guess_kw[1])
+            element = COLLAPSE if at is None else load.elements[within_rating[at]]
             found[bus] = voltage_kw, thermal_kw
             rating_a, source = (None, None) if element == COLLAPSE else ratings.of(element)
             binding = COLLAPSE if node is None else node_names[node]
             yield Limit(bus, line_kv(feeder, bus), voltage_kw, thermal_kw, binding, element, rating_a, source)
-
-
-def thermal_limit(
-    load: TrialLoad, guess_kw: float = _FIRST_KW, solve: Callable[[float], Flow | None] | None = None
-) -> tuple[float, str]:
-    """Where the load now is: the most that overloads no element that began within its rating, and which."""
-    watched = np.flatnonzero(load.base.loading <= 1)
-    power_kw, element = _largest_kw(
-        solve or load.solve, lambda flow: flow.loading[watched] - 1, load.base, guess_kw
-    )
-    return power_kw, COLLAPSE if element is None else load.elements[watched[element]]
 
 
 def _largest_kw(

@@ -1,5 +1,6 @@
 """Where a line's or a transformer's normal rating comes from."""
 
+import re
 from collections import defaultdict
 from typing import Literal
 
@@ -11,6 +12,8 @@ Source = Literal["given", "nameplate", "default"]
 """Stated in the files; OpenDSS's 110% of a transformer's stated kVA; or OpenDSS's default alone."""
 
 _DEFAULT_LINE_A, _DEFAULT_KVA = 400, 1000
+_LONGEST_NAME = 256
+_RATING = re.compile(r"(?:^| )(norma|normh|kva)\w*=")
 
 
 class Ratings:
@@ -21,12 +24,12 @@ class Ratings:
         self._stated: defaultdict[str, set[str]] = defaultdict(set)
         element = ""
         for statement in feeder.recipe.statements:
-            command, *words = split(statement.text)
-            if command.value in ("new", "edit", "select", "batchedit") and words:
-                element = words[0].text.lower()
-                if command.value == "batchedit":  # counted for the whole class
+            command, _, rest = statement.text.partition(" ")
+            if command in ("new", "edit", "select", "batchedit"):
+                element = split(rest[:_LONGEST_NAME])[0].text.lower()
+                if command == "batchedit":  # counted for the whole class
                     element = element.partition(".")[0]
-            self._stated[element].update(word.name for word in words)
+            self._stated[element].update(_RATING.findall(rest))
 
     def of(self, element: str) -> tuple[float, Source]:
         """The normal rating in A, for a transformer at its first winding, and where it comes from."""
@@ -44,5 +47,5 @@ class Ratings:
             "kva", *owners
         ) else "default"
 
-    def _states(self, start: str, *elements: str) -> bool:
-        return any(name.startswith(start) for element in elements for name in self._stated[element.lower()])
+    def _states(self, rating: str, *elements: str) -> bool:
+        return any(rating in self._stated[element.lower()] for element in elements)

@@ -14,11 +14,13 @@ from g2g_env.grid import FastGrid
 from g2g_env.grid.band import HIGH_PU, LOW_PU
 from g2g_env.grid.loads import ScheduledLoads
 from g2g_env.scenarios import Scenario, System, load_library, load_scenario
+from g2g_env.sim import Episode, GridBackend
 from g2g_env.sim.arrays import Floats
 
 _HELD, _LEAST, _MOST = range(3)
 _NOTICEABLE_PU_S = 1.0
 _MOST_NAMED = 5
+_OPENDSS_COST = 50
 
 
 @dataclass(frozen=True)
@@ -49,12 +51,13 @@ class Reach:
 class ReachGauge:
     """Solves a system's scenarios at evenly spaced moments, without noise and with idle batteries."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, grid: GridBackend | None = None) -> None:
+        """`grid` is that of an earlier gauge with the same buses and nodes, which saves building one."""
         self._datacenter = system.datacenter()
         self._loads = ScheduledLoads(list(system.pv_kw), list(system.load_kw))
         with warnings.catch_warnings(action="ignore"):  # the env itself says when it falls back to OpenDSS
-            self.grid = system.grid([*self._datacenter.ports, *self._loads.ports])
-        self.grid.allocate(1)
+            self.grid: GridBackend = grid or system.grid([*self._datacenter.ports, *self._loads.ports])
+        self._nodes = len(system.feeder.node_names)
         self._replica_kw = [
             np.array([profile.at(size).power_w / 1e3 for size in deployment.ladder])
             for deployment, profile in zip(system.deployments, system.profiles, strict=True)
@@ -63,21 +66,32 @@ class ReachGauge:
     def close(self) -> None:
         self.grid.close()
 
-    def measure(self, scenarios: Sequence[Scenario], moments: int) -> Reach:
+    @property
+    def cost(self) -> int:
+        """What a power flow costs, in nodes of the fast backend."""
+        return self._nodes * (1 if isinstance(self.grid, FastGrid) else _OPENDSS_COST)
+
+    def measure(self, scenarios: Sequence[Scenario], moments: int = 24) -> Reach:
         nodes = len(self.grid.node_names)
         violation, below, above = np.zeros((3, len(scenarios), nodes))
         stuck, failed = np.zeros(nodes), np.zeros(len(scenarios))
+        grid, worlds = self.grid, np.arange(moments)
+        grid.allocate(moments)
+        state = grid.state
         for row, scenario in enumerate(scenarios):
             step_s = scenario.duration_s / moments
-            power_kw = self._power_kw(scenario, (np.arange(moments) + 0.5) * step_s)
-            held_pu = self.grid.probe(0, power_kw[_HELD])
-            failed[row] = np.isnan(held_pu[:, 0]).mean()
-            sides = ((below, _LEAST, -1, LOW_PU), (above, _MOST, 1, HIGH_PU))
-            for beyond, remedy, sign, edge_pu in sides:
-                over_pu = np.fmax(sign * (held_pu - edge_pu), 0)
-                if (out := over_pu.any(axis=1)).any():
-                    mended_pu = self.grid.probe(0, power_kw[remedy, out])
-                    left_pu = np.fmin(np.maximum(sign * (mended_pu - edge_pu), 0), over_pu[out])
+            power_kw = self._power_kw(scenario, (worlds + 0.5) * step_s)
+            grid.reset(worlds, [Episode.whole(scenario)] * moments)
+            grid.solve(worlds, power_kw[_HELD])
+            failed[row] = 1 - state.converged.mean()
+            held_pu = np.where(state.converged[:, None], state.voltages_pu, 1.0)
+            # The remedy starts from the violation, as an agent's does. Where a load's model jumps at the
+            # edge of its band, the way back takes more than staying in band would have.
+            for beyond, remedy, sign, edge_pu in ((below, _LEAST, -1, LOW_PU), (above, _MOST, 1, HIGH_PU)):
+                over_pu = np.maximum(sign * (held_pu - edge_pu), 0)
+                if len(out := np.flatnonzero(over_pu.any(axis=1))):
+                    grid.solve(out, power_kw[remedy])
+                    left_pu = np.clip(sign * (state.voltages_pu[out] - edge_pu), 0, over_pu[out])
                     violation[row] += over_pu.sum(axis=0) * step_s
                     beyond[row] = left_pu.sum(axis=0) * step_s
                     stuck += (left_pu > 0).sum(axis=0)
@@ -104,8 +118,7 @@ class ReachGauge:
 def sample_reach(system: System, scenarios: Sequence[Scenario]) -> Reach:
     """The reach in the first few scenarios. Fewer moments are taken where a power flow costs more."""
     with closing(ReachGauge(system)) as gauge:
-        cost = len(system.feeder.node_names) * (1 if isinstance(gauge.grid, FastGrid) else 30)
-        solves = int(np.clip(2e6 / cost, 64, 1200))
+        solves = int(np.clip(2e6 / gauge.cost, 64, 1200))
         sample = scenarios[: int(solves**0.5)]
         return gauge.measure(sample, min(solves // len(sample), 120))
 
@@ -139,23 +152,23 @@ def warning_for(system: System, reach: Reach) -> str | None:
     if beyond_pu_s[begun_out].sum() > beyond_pu_s.sum() / 2:
         named = [node for node in worst if not LOW_PU <= base_pu[node] <= HIGH_PU]
         remedy = (
-            f"Most of it is at {len(named)} node(s) that are out of band with nothing attached ({_some(named)}). "
-            "List them under `ignore_buses` in the system file, which takes patterns, or set `taps` or "
-            "`source_pu`"
+            f"Most of it is at {len(named)} node(s) that are out of band with nothing attached "
+            f"({_some(named)}). List them under `ignore_buses` in the system file, which takes patterns, "
+            "or set `taps` or `source_pu`"
         )
     elif reach.below_pu_s.sum() > reach.above_pu_s.sum():
         remedy = (
             f"Even the smallest batch sizes leave {len(worst)} node(s) too low ({_some(worst)}). Make the "
-            "datacenters or loads smaller, raise `taps` or `source_pu`, or list the nodes under `ignore_buses`"
+            "datacenters or loads smaller, raise `taps` or `source_pu`, or list them under `ignore_buses`"
         )
     else:
         remedy = (
             f"Even the largest batch sizes leave {len(worst)} node(s) too high ({_some(worst)}). Make the PV "
-            "smaller, lower `taps` or `source_pu`, or list the nodes under `ignore_buses`"
+            "smaller, lower `taps` or `source_pu`, or list them under `ignore_buses`"
         )
     return (
-        f"about {reach.beyond_share:.0%} of the violation ({beyond_pu_s.sum():,.0f} pu·s an episode) is beyond "
-        f"any agent's reach, so all agents will look alike. {remedy}. {resize}"
+        f"about {reach.beyond_share:.0%} of the violation ({beyond_pu_s.sum():,.0f} pu·s an episode) is "
+        f"beyond any agent's reach, so all agents will look alike. {remedy}. {resize}"
     )
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from g2g_env.errors import InputError
 from g2g_env.grid import Feeder, circuit
 from g2g_env.grid import engine as engines
 from g2g_env.grid.branches import GROUND
@@ -16,10 +17,12 @@ from g2g_env.sim.layout import Port
 
 POWER_FACTOR = 0.95
 
-_PHASES = 3
-_MOST_ITERATIONS = 300
-# A node may begin a hair inside the band, so the first is tight. Stiff switches can keep it out of reach.
-_TOLERANCES_PU = (1e-8, 1e-6)
+_MOST_LEGS = 3
+_PORTS_AT_ONCE = 64  # connecting takes memory for each port and node
+_RATED_KINDS = ("line", "transformer", "autotrans")
+# Tolerances in pu, and iterations. A node may begin a hair inside the band, so the first is tight, but
+# rounding at stiff switches can keep it out of reach.
+_ATTEMPTS = ((1e-8, 60), (1e-6, 140))
 
 
 class Flow(NamedTuple):
@@ -36,59 +39,57 @@ class TrialLoad:
 
     def __init__(self, feeder: Feeder, buses: Sequence[str], engine: engines.Engine) -> None:
         self.feeder, self.engine = feeder, engine
-        self._legs: dict[str, list[Leg]] = {}
-        for leg in connect(feeder, [Port(bus, bus, POWER_FACTOR) for bus in buses]):
-            self._legs.setdefault(leg.bus, []).append(leg)
+        self._legs: dict[str, list[Leg]] = {bus: [] for bus in buses}
+        ports = [Port(bus, bus, POWER_FACTOR) for bus in self._legs]
+        for first in range(0, len(ports), _PORTS_AT_ONCE):
+            for leg in connect(feeder, ports[first : first + _PORTS_AT_ONCE]):
+                self._legs[leg.bus].append(leg)
+        self._shares: list[float] = []
+
         circuit.build(engine, feeder.recipe)
-        engine.Solution.MaxIterations(_MOST_ITERATIONS)
-        self._base_v = dict(zip(self._conductors(), engines.voltages_v(engine).tolist(), strict=True))
-        self._order: list[str] = []
-        names = [name.lower() for name in engine.PDElements.AllNames()]
-        self._rated = np.flatnonzero(
-            [name.startswith(("line.", "transformer.", "autotrans.")) for name in names]
-        )
-        self.elements = [names[position] for position in self._rated]
-        self._read_order()
-        self.base = self._flow()
+        base_v = dict(zip(engine.Circuit.YNodeOrder(), engines.voltages_v(engine).tolist(), strict=True))
         self._first_load = engine.Loads.Count() + 1
-        for leg in range(_PHASES):
+        for number in range(_MOST_LEGS):
             engine.Text.Command(
-                f"new load.g2g_trial_{leg} bus1={quoted(feeder.source_bus)} phases=1 model=1 status=fixed "
-                f"kw=0 pf={POWER_FACTOR} vlowpu=0 vminpu=0 vmaxpu=10"
+                f"new load.g2g_trial_{number} bus1={quoted(feeder.node_names[0])} phases=1 model=1 "
+                f"status=fixed kw=0 pf={POWER_FACTOR} vlowpu=0 vminpu=0 vmaxpu=10"
             )
+        # OpenDSS numbers nodes as its elements name them. These come last, so moving them changes nothing.
+        engine.Solution.BuildYMatrix(2, True)
+        conductors = engine.Circuit.YNodeOrder()
+        self._start_v = np.array([base_v.get(name, 0j) for name in conductors])
+        self._meters = feeder.meter_arrays(feeder.node_names, [name.lower() for name in conductors])
+        names = [name.lower() for name in engine.PDElements.AllNames()]
+        self._rated = np.flatnonzero([name.partition(".")[0] in _RATED_KINDS for name in names])
+        self.elements = [names[position] for position in self._rated]
+        if (base := self.solve(0)) is None:
+            raise InputError(f"{feeder.path}: the base case does not converge a second time.")
+        self.base: Flow = base
 
     def move_to(self, bus: str) -> None:
-        """Connect the load as a datacenter would be at this three-phase bus."""
-        for number, leg in enumerate(self._legs[bus]):
+        """Connect the load as a datacenter would be at this bus."""
+        legs = self._legs[bus]
+        for number in range(_MOST_LEGS):
+            leg = legs[number % len(legs)]
             terminal = quoted(f"{bus}.{leg.phases[0]}.{leg.phases[1]}")
             self.engine.Text.Command(f"edit load.g2g_trial_{number} bus1={terminal} kv={leg.rated_kv!r} kw=0")
+        self._shares = [leg.share for leg in legs]
         self.engine.Solution.BuildYMatrix(2, True)
-        self._read_order()
 
     def solve(self, power_kw: float) -> Flow | None:
         """None if the feeder cannot carry it."""
         engine = self.engine
-        for leg in range(_PHASES):
-            engine.Loads.Idx(self._first_load + leg)
-            engine.Loads.kW(power_kw / _PHASES)
+        for number, share in enumerate(self._shares):
+            engine.Loads.Idx(self._first_load + number)
+            engine.Loads.kW(power_kw * share)
         engines.voltages_v(engine)[:] = self._start_v
-        for tolerance_pu in _TOLERANCES_PU:
+        for tolerance_pu, iterations in _ATTEMPTS:
             engine.Solution.Convergence(tolerance_pu)
-            engine.Solution.MaxIterations(_MOST_ITERATIONS if tolerance_pu == _TOLERANCES_PU[0] else 5)
+            engine.Solution.MaxIterations(iterations)
             engine.Solution.SolveNoControl()
             if engine.Solution.Converged() and np.isfinite(engines.voltages_v(engine)).all():
                 return self._flow()
         return None
-
-    def _conductors(self) -> list[str]:
-        return [name.lower() for name in self.engine.Circuit.YNodeOrder()]
-
-    def _read_order(self) -> None:
-        """OpenDSS numbers the nodes anew whenever an element moves."""
-        if (order := self.engine.Circuit.YNodeOrder()) != self._order:
-            self._order, conductors = order, self._conductors()
-            self._start_v = np.array([self._base_v.get(name, 0j) for name in conductors])
-            self._meters = self.feeder.meter_arrays(self.feeder.node_names, conductors)
 
     def _flow(self) -> Flow:
         volts, (first, second, base_v) = engines.voltages_v(self.engine), self._meters
@@ -99,6 +100,6 @@ class TrialLoad:
 
 @contextmanager
 def trial_load(feeder: Feeder, buses: Sequence[str]) -> Iterator[TrialLoad]:
-    """A load that can be moved to any of these three-phase buses."""
+    """A load that can be moved to any of these buses."""
     with engines.borrowed() as engine:
         yield TrialLoad(feeder, buses, engine)
