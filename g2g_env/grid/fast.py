@@ -1,31 +1,47 @@
-"""The batched backend: OpenDSS's power flow, for all worlds at once."""
+"""The batched backend: OpenDSS's power flow, for all worlds at once. `docs/solver.md` gives the method."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from g2g_env.errors import InputError
-from g2g_env.grid import kernels
 from g2g_env.grid.base import FeederGrid, FeederState
+from g2g_env.grid.engine import Complexes
 from g2g_env.grid.feeder import Feeder
-from g2g_env.grid.plan import make_plan, narrowed
+from g2g_env.grid.solver.plan import Planner
+from g2g_env.grid.solver.start import measure_slopes
+from g2g_env.grid.solver.worlds import Draw, Solver, solve_worlds
 from g2g_env.sim.arrays import Floats, Ints
 from g2g_env.sim.clock import Period
-from g2g_env.sim.commands import HIGHEST_TAP
-from g2g_env.sim.jit import use_threads
+from g2g_env.sim.jit import COMPILING
 from g2g_env.sim.layout import Port
+from g2g_env.sim.stages import Program, Stage
+from g2g_env.sim.team import BLOCK
 
 _BASE_AGREEMENT_PU = 3e-6
-_SINGLE_PRECISION_IMPEDANCE_PU = 20.0
+_PROBE_BYTES = 2**18
 
 
 class UnsupportedFeederError(InputError):
     """The feeder holds something that `FastGrid` does not model. `OpenDSSGrid` runs it."""
 
 
+class _Batch(NamedTuple):
+    """`run(worlds)` solves these rows of `state` at those of `power_kw`."""
+
+    state: FeederState
+    power_kw: Floats
+    threads: int
+    run: Program
+
+
 class FastGrid(FeederGrid):
-    """Solves the circuit that OpenDSS compiled, in compiled code, within 1e-5 pu of OpenDSS."""
+    """Solves the circuit that OpenDSS compiled, in compiled code, within 1e-5 pu of OpenDSS.
+
+    `typical_kw` (ports,) says roughly what the ports usually draw. It only makes solves faster.
+    """
 
     def __init__(
         self,
@@ -35,58 +51,107 @@ class FastGrid(FeederGrid):
         *,
         period_s: Period = 1,
         load_band_pu: tuple[float, float] = (0.95, 1.05),
+        typical_kw: ArrayLike | None = None,
     ) -> None:
         super().__init__(feeder, ports, node_names, period_s=period_s, load_band_pu=load_band_pu)
+        if not COMPILING:
+            raise UnsupportedFeederError(
+                "The fast backend exists only as compiled code, which NUMBA_DISABLE_JIT turns off. "
+                'Use grid="opendss" or "auto".'
+            )
         if missing := feeder.network.not_modelled:
             raise self._unsupported(", ".join(missing[:5]) + (", and more" if missing[5:] else ""))
-        plan, self._assembly, phasors = make_plan(
-            feeder, self._legs, len(self.ports), self.node_names, self.load_band_pu
-        )
-        single = narrowed(plan)
-        factors, idle = kernels.factorise_base(single, self._assembly, len(self.ports))
+        idle_kw = np.zeros(len(self.ports))
+        typical_kw = idle_kw if typical_kw is None else np.asarray(typical_kw, np.float64)
+        if typical_kw.shape != idle_kw.shape or not np.isfinite(typical_kw).all():
+            raise InputError(f"typical_kw needs a finite number for each of the {len(self.ports)} ports.")
 
-        # Single precision doubles the lanes. It is not enough where little holds a system to the ground,
-        # as on a three-wire feeder: there the currents' rounding errors meet a huge impedance.
-        largest_pu = abs(factors[plan.first_inner : plan.nodes]).max(initial=0)
-        enough = largest_pu <= _SINGLE_PRECISION_IMPEDANCE_PU and not feeder.network.needs_tight_solves
-        dtype: Any = np.complex64 if enough else np.complex128
-        self._plan = single if enough else plan
-        self._factors, self._idle, self._base_phasors = (
-            each.astype(dtype) for each in (factors, idle, phasors)
+        planner = Planner(feeder, self._legs, len(self.ports), self.load_band_pu)
+        self._solver = Solver(feeder, planner, self.node_names, len(self.ports))
+        inputs = np.concatenate([idle_kw, self._base_taps, [0] * ((len(idle_kw) + len(feeder.taps)) % 2)])
+        self._base_phasors = np.concatenate([planner.base_phasors, inputs.view(np.complex128)]).astype(
+            planner.dtype
         )
-        self._memories: dict[tuple[int, bool], kernels.Memory] = {}
+        self._forget()
         self._check_base_case()
+        if not feeder.network.needs_tight_solves:
+            measure_slopes(
+                self._branch_voltages_pu,
+                np.concatenate([typical_kw, self._base_taps]),
+                np.concatenate([idle_kw - np.inf, self.lowest_taps]),
+                np.concatenate([idle_kw + np.inf, self.highest_taps]),
+                self._solver.slopes,
+            )
+
+    def _forget(self) -> None:
+        """Drop the memory that is made on demand."""
+        self._scratch = self._solver.scratch(0)
+        self._own: _Batch | None = None
+        self._cases: _Batch | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_memories": {}}
+        return {**vars(self), "_scratch": self._solver.scratch(0), "_own": None, "_cases": None}
 
-    def _memory(self, threads: int, own: bool) -> kernels.Memory:
-        memory = self._memories.get((threads, own))
-        if memory is None:
-            # Factorising subtracts the admittances of switches from each other, which takes double precision.
-            dtype, assembly = (np.float64, self._assembly) if own else (self._idle.real.dtype, None)
-            memory = kernels.memory_for(self._plan, len(self.ports), threads, dtype, assembly)
-            self._memories[threads, own] = memory
-        return memory
+    def stage(self, power_kw: Floats) -> Stage:
+        """The compiled solve of any worlds, at what `power_kw` (worlds, ports) holds when it runs."""
+        return self._stage(self.state, power_kw)
+
+    def _stage(self, state: FeederState, power_kw: Floats) -> Stage:
+        if len(self._scratch.block) < self.threads:
+            self._scratch = self._solver.scratch(self.threads)
+        return Stage(solve_worlds, self._solver, self._scratch, state, Draw(power_kw))
+
+    def _batch(self, state: FeederState) -> _Batch:
+        power_kw = np.zeros((len(state.converged), len(self.ports)))
+        stages = [self._stage(state, power_kw)]
+        return _Batch(state, power_kw, self.threads, Program(stages.copy, self.threads))
 
     def _solve(self, state: FeederState, worlds: Ints, power_kw: Floats) -> None:
-        threads = self.threads if len(worlds) > kernels.WIDEST_BLOCK else 1
-        use_threads(threads)
-        batch = (power_kw, state.taps, state.phasors, state.voltages_pu, state.converged)
-        solve_shared = kernels.solve_at_base_taps.on(threads)
-        if not solve_shared(
-            self._plan, self._factors, self._idle, worlds, batch, self._memory(threads, False)
+        batch = self._own
+        if (
+            batch is None
+            or batch.state is not state
+            or (batch.threads, batch.power_kw.shape) != (self.threads, power_kw.shape)
         ):
-            return
-        taps = state.taps[worlds]
-        if abs(taps).max(initial=0) > HIGHEST_TAP:
-            raise InputError(f"The grid's state holds a tap outside -{HIGHEST_TAP} to {HIGHEST_TAP}.")
-        solve_own, memory = kernels.solve_with_own_matrices.on(threads), self._memory(threads, True)
-        solve_own(
-            self._plan, self._assembly, False, worlds[(taps != self._base_taps).any(axis=1)], batch, memory
+            batch = self._own = self._batch(state)
+        batch.power_kw[:] = power_kw
+        batch.run(worlds)
+
+    def probe(self, world: int, power_kw: Floats) -> Floats:
+        power_kw = np.asarray(power_kw, np.float64)
+        if power_kw.ndim != 2 or power_kw.shape[1] != len(self.ports):
+            raise InputError(f"power_kw needs the shape (cases, {len(self.ports)}); got {power_kw.shape}.")
+        voltages_pu = np.empty((len(power_kw), len(self.node_names)))
+        most = max(
+            BLOCK, _PROBE_BYTES // (8 * len(self.node_names) + self._base_phasors.nbytes + 1) // BLOCK * BLOCK
         )
-        if len(failed := worlds[~state.converged[worlds]]):
-            solve_own(self._plan, self._assembly, True, failed, batch, memory)
+        if self._cases is None or len(self._cases.power_kw) < min(len(power_kw), most):
+            self._cases = self._batch(self._new_state(min(len(power_kw), most)))
+        batch, copies = self._cases, self._cases.state
+        for first in range(0, len(power_kw), most):
+            count = min(most, len(power_kw) - first)
+            copies.taps[:count], copies.phasors[:count] = self.state.taps[world], self.state.phasors[world]
+            batch.power_kw[:count] = power_kw[first : first + count]
+            batch.run(np.arange(count, dtype=np.int64))
+            voltages_pu[first : first + count] = copies.voltages_pu[:count]
+            if np.count_nonzero(copies.converged[:count]) < count:
+                voltages_pu[first + np.flatnonzero(~copies.converged[:count])] = np.nan
+        return voltages_pu
+
+    def _new_state(self, worlds: int) -> FeederState:
+        return FeederState(
+            np.empty((worlds, len(self.node_names))),
+            np.ones(worlds, np.bool_),
+            np.tile(self._base_taps, (worlds, 1)),
+            np.tile(self._base_phasors, (worlds, 1)),
+        )
+
+    def _branch_voltages_pu(self, inputs: Floats) -> Complexes:
+        """(cases, branches), for the ports' kW and then the taps (cases, inputs); NaN where a solve fails."""
+        batch = self._batch(state := self._new_state(len(inputs)))
+        batch.power_kw[:], state.taps[:] = np.split(inputs, [len(self.ports)], axis=1)
+        batch.run(np.arange(len(inputs), dtype=np.int64))
+        return np.where(state.converged[:, None], state.phasors[:, : self._solver.branches], np.nan)
 
     def _check_base_case(self) -> None:
         """Whatever the tables lack shows as a difference from OpenDSS's own solution."""

@@ -1,13 +1,16 @@
 """A disk cache for kernels that notices every change, and that processes can fill at the same time.
 
 Numba's own looks at a kernel's file alone, so it misses a change to a callee or a constant from another
-one. It also numbers a kernel's variants in one shared index, where two processes can pick the same number.
+one, or to the code that emits its instructions. It also numbers a kernel's variants in one shared index,
+where two processes can pick the same number.
 """
 
 import hashlib
 import pickle
+import re
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
@@ -16,6 +19,19 @@ import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.dispatcher import Dispatcher
 from numba.core.runtime import rtsys
+
+
+def emitters_digest(package: Path) -> str:
+    """A hash of the package's modules that write LLVM themselves.
+
+    Operators and fields reach them without a name, so every kernel counts as depending on them all.
+    """
+    sources = (path.read_bytes() for path in sorted(package.rglob("*.py")))
+    return hashlib.sha256(b"".join(each for each in sources if _EMITS.search(each))).hexdigest()
+
+
+_EMITS = re.compile(rb"\n(from|import) llvmlite")
+_EMITTERS = emitters_digest(Path(__file__).parents[1])
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:
@@ -81,6 +97,6 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
 
     def _select(self, signature: Any, codegen: Any) -> None:
         parts = (signature, codegen.magic_tuple(), self._stamp, *_ingredients(self._dispatcher, set()))
-        digest = hashlib.sha256(repr((numba.__version__, *parts)).encode()).hexdigest()[:16]
+        digest = hashlib.sha256(repr((numba.__version__, _EMITTERS, *parts)).encode()).hexdigest()[:16]
         name = f"{self._impl.filename_base}.{digest}"
         self._cache_file = IndexDataCacheFile(self.cache_path, name, self._stamp)

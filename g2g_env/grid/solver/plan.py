@@ -1,0 +1,138 @@
+"""Lays a feeder and its ports out as the tables that the compiled code reads."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from g2g_env.grid.branches import GROUND, Branch, zip_law
+from g2g_env.grid.engine import Complexes
+from g2g_env.grid.feeder import Feeder
+from g2g_env.grid.network import Matrix
+from g2g_env.grid.ports import Leg
+from g2g_env.grid.solver.elimination import Factors
+from g2g_env.grid.solver.laws import NO_PORT, Laws, make_laws, merged
+from g2g_env.grid.solver.readout import Readout, make_readout
+from g2g_env.grid.solver.sweeps import Sweep, make_sweeps
+from g2g_env.grid.solver.tail import Tail, make_tail
+from g2g_env.sim.structs import Struct
+
+_SINGLE_PRECISION_IMPEDANCE_PU = 20.0
+_MOST_COUPLING = 0.35
+_HARMLESS_JUMP_PU = 2e-6
+
+
+@dataclass
+class Plan(Struct):
+    """One factorised matrix, and all that an iteration with it needs."""
+
+    nodes: int
+    """Those that the iteration solves for."""
+    laws: Laws
+    forward: Sweep
+    tail: Tail
+    backward: Sweep
+    readout: Readout
+
+
+class Planner:
+    """A feeder's nonlinear loads and its ports' legs, as one list of branches, and the plans for them."""
+
+    def __init__(self, feeder: Feeder, legs: Sequence[Leg], ports: int, band_pu: tuple[float, float]) -> None:
+        self._feeder, self._network = feeder, (network := feeder.network)
+        index = {name: node for node, name in enumerate(network.nodes)}
+        loads = [(b, NO_PORT) for b in merged([b for b in network.branches if not b.law.is_linear])]
+        attached = [(_port_branch(leg, index, band_pu), leg.port) for leg in legs]
+        self._loaded = {node for branch, _ in loads + attached for node in branch.nodes} - {GROUND}
+        self._changes = [
+            *(network.stamp([branch for branch, port in attached if port == each]) for each in range(ports)),
+            *(term for terms in network.tap_terms for term in terms),
+        ]
+        self._linear = network.admittance_pu + network.stamp([b for b in network.branches if b.law.is_linear])
+        matrix = self._linear + network.stamp([branch for branch, _ in loads])
+        self._nominal = Factors(matrix, self._loaded, self._changes)
+
+        every = sorted(loads + attached, key=lambda each: self._nominal.position[each[0].nodes[0]])
+        self._branches, self._ports = [branch for branch, _ in every], [port for _, port in every]
+        self._incidence = network.incidence(self._branches)
+        self.base_phasors: Complexes = self._incidence @ network.voltages_pu
+
+        # Single precision doubles the lanes. It is not enough where little holds a system to the ground,
+        # as on a three-wire feeder: there the currents' rounding errors meet a huge impedance.
+        impedances_pu = np.abs([self._nominal.impedance[node] for node in self._nominal.position])
+        enough = (impedances_pu <= _SINGLE_PRECISION_IMPEDANCE_PU).all() and not network.needs_tight_solves
+        self.dtype = np.dtype(np.complex64 if enough else np.complex128)
+
+    def own_plan(self, node_names: Sequence[str]) -> Plan:
+        """For any taps. Its matrix holds what OpenDSS's does, so both take the same path to a solution."""
+        return self._plan(self._nominal, self._branches, self._changes, node_names)
+
+    def shared_plan(self, node_names: Sequence[str]) -> Plan:
+        """For the base taps. Where that is safe, its matrix holds the loads' slopes, to converge sooner."""
+        branches = self._branches
+        if self.dtype == np.complex64 and not self._network.converges_slowly:
+            sloped = [
+                _with_slope(branch, abs(phasor)) if port == NO_PORT else branch
+                for branch, port, phasor in zip(branches, self._ports, self.base_phasors, strict=True)
+            ]
+            removed = [old.law.nominal - new.law.nominal for old, new in zip(branches, sloped, strict=True)]
+            if self._coupling(np.array(removed)) < _MOST_COUPLING:
+                branches = sloped
+        loads = [branch for branch, port in zip(branches, self._ports, strict=True) if port == NO_PORT]
+        factors = Factors(self._linear + self._network.stamp(loads), self._loaded)
+        return self._plan(factors, branches, (), node_names)
+
+    def edges(self) -> NDArray[Any]:
+        """Where a load's jump can leave two solutions: while its squared voltage is from `low` to `high`."""
+        jumps = np.array([branch.law.jump for branch in self._branches])
+        reach_pu = abs(self._response_pu(jumps * self.base_phasors)).max(initial=0)
+        records = [
+            (number, (edge - 1.5 * reach_pu) ** 2, (edge + 1.5 * reach_pu) ** 2)
+            for number, branch in enumerate(self._branches)
+            if reach_pu > _HARMLESS_JUMP_PU and jumps[number] > 1e-12
+            for edge in (branch.law.low, branch.law.high)
+        ]
+        return np.array(records, [("branch", np.uint32), ("low", np.float64), ("high", np.float64)])
+
+    def _plan(
+        self, factors: Factors, branches: Sequence[Branch], changes: Sequence[Matrix], names: Sequence[str]
+    ) -> Plan:
+        idle_pu = factors.solve(self._network.source_pu)
+        forward, backward = make_sweeps(factors, self.dtype)
+        return Plan(
+            nodes=len(factors.position),
+            laws=make_laws(self._network, branches, self._ports, factors.position, idle_pu, self.dtype),
+            forward=forward,
+            tail=make_tail(factors, changes, idle_pu),
+            backward=backward,
+            readout=make_readout(self._feeder, names, factors, idle_pu, self.dtype),
+        )
+
+    def _response_pu(self, currents_pu: Complexes) -> Complexes:
+        """From the branches' currents to their voltages."""
+        return np.asarray(self._incidence @ self._nominal.solve(self._incidence.T @ currents_pu))
+
+    def _coupling(self, admittances_pu: Complexes) -> float:
+        """By power iteration, the largest share of a change of voltage that these admittances feed back."""
+        voltages_pu, gain = np.exp(1j * np.arange(len(admittances_pu))), 0.0
+        for _ in range(6):
+            voltages_pu = self._response_pu(admittances_pu * voltages_pu)
+            gain = float(abs(voltages_pu).max(initial=0))
+            voltages_pu /= gain or 1
+        return gain
+
+
+def _port_branch(leg: Leg, index: dict[str, int], band_pu: tuple[float, float]) -> Branch:
+    first, second = (index[f"{leg.bus}.{phase}"] if phase else GROUND for phase in leg.phases)
+    per_kw = complex(1, -leg.kvar_per_kw) * leg.share / 1e3
+    return Branch((first, second), 1e3 * leg.rated_kv, zip_law(0, 0, per_kw, *band_pu))
+
+
+def _with_slope(branch: Branch, base_pu: float) -> Branch:
+    """Of how a current follows its voltage, a matrix holds none at constant power, half at constant I."""
+    law = branch.law
+    if base_pu <= law.low or law.e or law.cutoff:
+        return branch
+    return replace(branch, law=replace(law, nominal=law.z + law.i / 2))

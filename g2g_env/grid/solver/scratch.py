@@ -1,0 +1,65 @@
+"""The memory that a block of worlds is solved in."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from g2g_env.grid.solver.lanes import Rows, memory_for, rows, rows_as_wide
+from g2g_env.grid.solver.plan import Plan
+from g2g_env.grid.solver.vectors import VECTOR_BYTES
+from g2g_env.sim.jit import part
+from g2g_env.sim.structs import Struct
+
+
+class Work(NamedTuple):
+    """One thread's rows of lanes. The *inputs* are the ports' kW and then the taps."""
+
+    u: Rows
+    """The branches' voltages, and behind them, as real rows, the inputs that they belong to."""
+    last_u: Rows
+    x: Rows
+    """The nodes' currents, which an iteration turns into their change from the idle voltages."""
+    inputs: Rows
+    spare: Rows
+    """In turn the inputs' changes, the acceleration's history and the monitored voltages."""
+    slots: Rows
+    exact: Rows
+    causes: Rows
+    """The last three are the tail's."""
+
+
+class Scratch(Struct):
+    """`Work` for each of `threads`."""
+
+    def __init__(self, shared: Plan, own: Plan, inputs: int, accelerate: bool, threads: int) -> None:
+        branches, slots = len(own.laws.branches), len(own.tail.shared)
+        real = own.laws.series.real.dtype
+        lanes = VECTOR_BYTES // real.itemsize
+        spare = max(inputs, 4 * branches * accelerate, len(own.readout.meters) // 2 + 1)
+        self.u = memory_for(branches + inputs, threads, real, lanes)
+        self.last_u = memory_for(branches, threads, real, lanes)
+        self.x = memory_for(max(shared.nodes, own.nodes), threads, real, lanes)
+        self.inputs = memory_for(inputs, threads, real, lanes)
+        self.spare = memory_for(spare, threads, real, lanes)
+        self.slots = memory_for(slots, threads, real, lanes)
+        self.exact = memory_for(slots, threads, np.float64, lanes)
+        self.causes = memory_for(inputs, threads, np.float64, lanes)
+        # The padding keeps threads off each other's cache lines.
+        self.block = np.zeros((threads, lanes + 16), np.int64)
+        self.moving = np.zeros((threads, inputs + 32), np.uint32)
+
+
+@part
+def work_of(scratch: Scratch, thread: int) -> Work:
+    """A thread's part."""
+    u = rows(scratch.u, thread)
+    return Work(
+        u,
+        rows(scratch.last_u, thread),
+        rows(scratch.x, thread),
+        rows(scratch.inputs, thread),
+        rows(scratch.spare, thread),
+        rows(scratch.slots, thread),
+        rows_as_wide(scratch.exact, thread, u),
+        rows_as_wide(scratch.causes, thread, u),
+    )

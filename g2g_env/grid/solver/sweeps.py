@@ -1,0 +1,119 @@
+"""The linear half of an iteration, which all worlds share: from the nodes' currents to their voltages.
+
+A *panel* multiplies a small dense matrix with some rows of `x`, and puts the result in up to three others:
+usually the phases of a bus. Each number that is loaded then serves three sums, which stay in registers.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from g2g_env.grid.engine import Complexes
+from g2g_env.grid.solver.elimination import Factors
+from g2g_env.grid.solver.lanes import Rows, add_product, full_like
+from g2g_env.sim.jit import part
+from g2g_env.sim.structs import Struct
+
+_TALLEST = 3
+_WINDOW = 96  # groups whose nodes fit in the first-level cache together
+_PANEL = np.dtype([(name, np.uint32) for name in ("a", "b", "c", "height", "start", "stop")])
+
+
+@dataclass
+class Sweep(Struct):
+    """Panels, in an order in which they can run."""
+
+    panels: NDArray[Any]
+    """The rows `a`, `b`, `c` that each writes, and its terms `start:stop` in the table of its height."""
+    singles: NDArray[Any]
+    pairs: NDArray[Any]
+    triples: NDArray[Any]
+    """Terms: a `source` row, with its weights in `a`, `b` and `c`."""
+
+
+class _Panel(NamedTuple):
+    turn: tuple[int, int]
+    targets: Sequence[int]
+    sources: Sequence[int]
+    weights: Complexes
+    """(sources, targets)."""
+
+
+def make_sweeps(factors: Factors, dtype: DTypeLike) -> tuple[Sweep, Sweep]:
+    """The sweep that passes the inner nodes' currents on, and the one that comes back with their voltages."""
+    forward, backward, groups = [], [], _groups(factors)
+    for start in range(0, len(groups), _WINDOW):
+        ready: dict[int, int] = {}  # panels of one depth are independent, so the processor overlaps them
+        for group in groups[start : start + _WINDOW]:
+            later, depth = sorted(factors.passed[group[-1]]), max(ready.get(node, 0) for node in group)
+            ready |= {node: max(ready.get(node, 0), depth + 1) for node in later}
+            shares = np.array([[factors.passed[node].get(to, 0j) for node in group] for to in group + later])
+            within = np.linalg.inv(np.eye(len(group)) - shares[: len(group)])
+            passed = shares[len(group) :] @ within
+            impedance = within.T * [factors.impedance[node] for node in group] @ within
+            backward.append(_Panel((-start, -depth), group, group + later, np.vstack([impedance, passed])))
+            for first in range(0, len(later), _TALLEST):
+                some = slice(first, first + _TALLEST)
+                forward.append(_Panel((start, depth), later[some], group, passed[some].T))
+    return _sweep(forward, factors.position, dtype), _sweep(backward, factors.position, dtype)
+
+
+def _groups(factors: Factors) -> list[list[int]]:
+    """Runs of inner nodes that have the same later neighbours."""
+    groups: list[list[int]] = []
+    columns = factors.order.columns
+    for node in factors.order.inner:
+        if groups and len(groups[-1]) < _TALLEST and columns[groups[-1][-1]] == columns[node] | {node}:
+            groups[-1].append(node)
+        else:
+            groups.append([node])
+    return groups
+
+
+def _sweep(panels: list[_Panel], position: dict[int, int], dtype: DTypeLike) -> Sweep:
+    records, tables = [], list[list[Any]]([[], [], []])
+    # Panels of one shape go side by side, which makes the branches predictable.
+    for panel in sorted(panels, key=lambda panel: (panel.turn, panel.weights.shape)):
+        height = len(panel.targets)
+        table, targets = tables[height - 1], [position[node] for node in panel.targets]
+        records.append(
+            (*targets, *[0] * (_TALLEST - height), height, len(table), len(table) + len(panel.sources))
+        )
+        table += [
+            (position[node], *row) for node, row in zip(panel.sources, panel.weights.tolist(), strict=True)
+        ]
+    fields = [("source", np.uint32), ("a", dtype), ("b", dtype), ("c", dtype)]
+    return Sweep(np.array(records, _PANEL), *(np.array(t, fields[: 2 + n]) for n, t in enumerate(tables)))
+
+
+@part
+def run_sweep(sweep: Sweep, adds: bool, x: Rows) -> None:
+    """Each panel `adds` to its rows of `x`, or else replaces them."""
+    panels, singles, pairs, triples = sweep.panels, sweep.singles, sweep.pairs, sweep.triples
+    zero = full_like(x, 0.0) + 0j
+    for number in range(len(panels)):
+        panel = panels[number]
+        if panel.height == 3:
+            a, b, c = (x[panel.a], x[panel.b], x[panel.c]) if adds else (zero, zero, zero)
+            for k in range(panel.start, panel.stop):
+                triple = triples[k]
+                source = x[triple.source]
+                a = add_product(a, triple.a, source)
+                b = add_product(b, triple.b, source)
+                c = add_product(c, triple.c, source)
+            x[panel.a], x[panel.b], x[panel.c] = a, b, c
+        elif panel.height == 2:
+            a, b = (x[panel.a], x[panel.b]) if adds else (zero, zero)
+            for k in range(panel.start, panel.stop):
+                pair = pairs[k]
+                source = x[pair.source]
+                a, b = add_product(a, pair.a, source), add_product(b, pair.b, source)
+            x[panel.a], x[panel.b] = a, b
+        else:
+            a = x[panel.a] if adds else zero
+            for k in range(panel.start, panel.stop):
+                a = add_product(a, singles[k].a, x[singles[k].source])
+            x[panel.a] = a

@@ -1,0 +1,163 @@
+"""The compiled entry to the solver. It deals worlds into lanes, and tries harder on those that need it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from g2g_env.errors import InputError
+from g2g_env.grid.base import FeederState
+from g2g_env.grid.feeder import Feeder
+from g2g_env.grid.solver.iteration import Convergence, iterate
+from g2g_env.grid.solver.lanes import abs_squared, bits, collect, deal, get_real, set_lane, set_real, width
+from g2g_env.grid.solver.plan import Planner
+from g2g_env.grid.solver.readout import read_meters
+from g2g_env.grid.solver.scratch import Scratch, Work, work_of
+from g2g_env.grid.solver.start import Slopes, predict
+from g2g_env.grid.solver.tail import factorise
+from g2g_env.sim.arrays import Floats, Ints
+from g2g_env.sim.jit import part
+from g2g_env.sim.stages import stage
+from g2g_env.sim.structs import Struct
+
+# The attempts at a world, each made only if those before it have not solved it.
+_SHARED = 0  # at the base taps, from a predicted start
+_OWN = 1  # at moved taps, from a predicted start
+_PLAIN = 2  # on OpenDSS's path: from the last solution, with its matrix
+_STIFF = 3  # the same with the ports in the matrix, as OpenDSS has them once it is rebuilt
+
+
+@dataclass
+class Draw(Struct):
+    power_kw: Floats
+    """(worlds, ports)."""
+
+
+class Solver(Struct):
+    """All that is the same for every world. A world's `phasors` hold what `Work.u` does."""
+
+    def __init__(self, feeder: Feeder, planner: Planner, node_names: Sequence[str], ports: int) -> None:
+        network, regulators = feeder.network, feeder.tap_changers
+        tight, branches = network.needs_tight_solves, len(planner.base_phasors)
+        self.ports, self.branches = ports, branches
+        self.shared, self.own = planner.shared_plan(node_names), planner.own_plan(node_names)
+        self.convergence = Convergence(1e-9 if tight else 3e-6, bool(network.converges_slowly and not tight))
+        self.slopes = Slopes(np.zeros((branches, 0), planner.dtype), np.zeros(0))
+        # A tight solve is never predicted, so it is on OpenDSS's path from the first attempt.
+        self.edges = planner.edges()[: 0 if tight else None].copy()
+        self.taps = np.array(
+            [(each.base_tap, each.lowest_tap, each.highest_tap) for each in regulators],
+            [("base", np.int64), ("lowest", np.int64), ("highest", np.int64)],
+        )
+        steps = [range(each.lowest_tap, each.highest_tap + 1) for each in regulators]
+        self.tap_causes = np.zeros((len(regulators), max(map(len, steps), default=0), 2))
+        """From the lowest tap up: how far 1 / ratio and 1 / ratio^2 are from the base case's."""
+        for causes, each, taps in zip(self.tap_causes, regulators, steps, strict=True):
+            causes[: len(taps)] = [[each.ratio(t) ** -n - each.base_ratio**-n for n in (1, 2)] for t in taps]
+
+    def scratch(self, threads: int) -> Scratch:
+        """New memory for so many threads."""
+        inputs = self.ports + len(self.taps)
+        return Scratch(self.shared, self.own, inputs, self.convergence.accelerate, threads)
+
+
+@part
+def _check(worlds: Ints, solver: Solver, state: FeederState, power_kw: Floats) -> None:
+    """Nothing else in the solver checks an index."""
+    count, regulators = len(state.converged), len(solver.taps)
+    unknowns = solver.branches + (solver.ports + regulators + 1) // 2
+    if (state.taps.shape, state.phasors.shape, state.voltages_pu.shape, power_kw.shape) != (
+        (count, regulators),
+        (count, unknowns),
+        (count, len(solver.own.readout.meters)),
+        (count, solver.ports),
+    ):
+        raise ValueError("The state is of another grid, with other nodes, loads or regulators.")
+    for k in range(len(worlds)):
+        if not 0 <= worlds[k] < count:
+            raise IndexError("There is no world of this number.")
+
+
+@part
+def _has_moved(solver: Solver, taps: Ints, world: Any) -> bool:
+    moved = False
+    for k in range(len(solver.taps)):
+        moved |= taps[world, k] != solver.taps[k].base
+    return moved
+
+
+@part
+def _deal_inputs(solver: Solver, attempt: int, block: Ints, taps: Ints, power_kw: Floats, work: Work) -> None:
+    ports, regulators = solver.ports, solver.taps
+    for lane in range(width(work.u)):
+        world = np.uint64(block[lane if lane < len(block) else 0])
+        for port in range(ports):
+            set_lane(work.inputs, port, lane, power_kw[world, port])
+        for k in range(len(regulators)):
+            set_lane(work.inputs, ports + k, lane, np.float64(taps[world, k]))
+        if attempt == _SHARED:
+            continue
+        for port in range(ports):
+            set_lane(work.causes, port, lane, power_kw[world, port] if attempt == _STIFF else 0.0)
+        for k in range(len(regulators)):
+            if not regulators[k].lowest <= taps[world, k] <= regulators[k].highest:
+                raise InputError("The grid's state holds a tap outside its regulator's range.")
+            step = np.uint64(taps[world, k] - regulators[k].lowest)
+            for term in range(2):
+                set_lane(work.causes, ports + 2 * k + term, lane, solver.tap_causes[k, step, term])
+
+
+@part
+def _at_an_edge(solver: Solver, work: Work) -> int:
+    """The lanes that may have a second solution close by, so that the path decides between them."""
+    found = 0
+    for k in range(len(solver.edges)):
+        edge = solver.edges[k]
+        square = abs_squared(work.u[edge.branch])
+        found |= bits((square > edge.low) & (square <= edge.high))
+    return found
+
+
+@stage
+def solve_worlds(
+    worlds: Ints, thread: int, solver: Solver, scratch: Scratch, state: FeederState, draw: Draw
+) -> None:
+    """Solve these worlds into `state`. One that fails changes in `converged` alone."""
+    _check(worlds, solver, state, draw.power_kw)
+    if thread >= len(scratch.block):
+        raise IndexError("The grid has no memory for this thread: set its `threads` first.")
+    work, waiting, converged = work_of(scratch, thread), scratch.block[thread], state.converged
+    for k in range(len(worlds)):
+        converged[worlds[k]] = False
+    unsolved = len(worlds)
+    for attempt in range(_STIFF + 1):
+        plan, cursor = solver.shared if attempt == _SHARED else solver.own, 0
+        while unsolved and cursor < len(worlds):
+            count = 0
+            while count < width(work.u) and cursor < len(worlds):
+                waiting[count] = worlds[cursor]
+                world, cursor = np.uint64(worlds[cursor]), cursor + 1
+                suits = attempt >= _PLAIN or _has_moved(solver, state.taps, world) == (attempt == _OWN)
+                count += suits and not converged[world]
+            if not count:
+                break
+
+            block = waiting[:count]
+            deal(work.u, state.phasors, block)
+            _deal_inputs(solver, attempt, block, state.taps, draw.power_kw, work)
+            if attempt < _PLAIN:
+                predict(solver.slopes, work, scratch.moving[thread])
+            factorise(plan.tail, work.causes, work.exact, work.slots)
+            solved = iterate(plan, solver.convergence, attempt == _STIFF, work) & ((1 << count) - 1)
+            if attempt < _PLAIN:
+                solved &= ~_at_an_edge(solver, work)
+
+            for k in range(solver.ports + len(solver.taps)):
+                set_real(work.u, 2 * solver.branches + k, get_real(work.inputs, k))
+            read_meters(plan.readout, work.x, work.spare)
+            collect(work.u, state.phasors, block, solved)
+            collect(work.spare, state.voltages_pu, block, solved)
+            for lane in range(count):
+                converged[np.uint64(block[lane])] = solved >> lane & 1
+                unsolved -= solved >> lane & 1
