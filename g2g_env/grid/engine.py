@@ -117,3 +117,8 @@ def primitive_admittance_s(engine: Engine) -> Complexes:
     values = np.asarray(engine.CktElement.YPrim(), np.float64).view(np.complex128)
     size = round(len(values) ** 0.5)
     return values.reshape(size, size).T
+
+
+def direct(engine: Engine) -> Any:
+    """The same context with the interface of opendssdirect.py."""
+    return engine
