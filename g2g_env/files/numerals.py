@@ -8,6 +8,7 @@ from g2g_env.errors import InputError
 
 _TIDY = str.maketrans({"−": "-", "'": " ", "\u2019": " "})
 _NUMERAL = re.compile(r"[-+]?[.,]?\d[\d., ]*([eE][-+]?\d+)?")
+_QUANTITY = re.compile(r"([-+−]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?)\s?((?:[^\W\d_]|[%°])[^\s:,;.-]{0,7})")
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
     ".": re.compile(r"[-+]?\d{1,3}([, ]\d{2,3})*[, ]\d{3}(\.\d*)?"),
@@ -22,6 +23,12 @@ def _tidy(cell: str) -> str:
 def is_numeral(cell: str) -> bool:
     """Whether `cell` looks like a number under either convention."""
     return _NUMERAL.fullmatch(_tidy(cell)) is not None
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """Part `410.2 W` into its number and its unit. Any other cell has the unit ""."""
+    found = None if cell[-1:].isdecimal() and "/" not in cell else _QUANTITY.fullmatch(cell)
+    return (found[1], found[2]) if found else (cell, "")
 
 
 def parse_number(cell: str, decimal: str) -> float:
@@ -40,7 +47,7 @@ def find_decimal(cells: Iterable[str], separator: str, where: str) -> str:
     """Return the decimal mark that the first telling cell shows, or else the separator's usual one."""
     doubtful: dict[str, str] = {}
     for cell in cells:
-        if ("." not in cell and "," not in cell) or not is_numeral(cell):
+        if ("." not in cell and "," not in cell) or not is_numeral(cell := split_unit(cell)[0]):
             continue
         if _EITHER_WAY.fullmatch(cell):
             doubtful.setdefault(cell[-4], cell)

@@ -1,122 +1,157 @@
-"""Read a time series from a CSV file."""
+"""Read a time series from a table."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from g2g_env.errors import InputError, unknown
-from g2g_env.files.numerals import is_numeral
-from g2g_env.files.tables import Table, name_key, read_table
-from g2g_env.files.timestamps import elapsed_s
+from g2g_env.files.cells import SAMPLE_ROWS, kind, name_key
+from g2g_env.files.clock import read_clock
+from g2g_env.files.notes import warn
+from g2g_env.files.numerals import is_numeral, parse_number, split_unit
+from g2g_env.files.readings import Readings
+from g2g_env.files.series_options import SeriesOptions
+from g2g_env.files.tables import Table, read_table
+from g2g_env.files.time_columns import Roles, find_time_columns
+from g2g_env.files.yaml_files import validate
 
-_TIME_WORDS = {"t", "time", "times", "timestamp", "datetime", "date", "elapsed", "epoch", "unix"}
-_UNITS_S = {
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("ms", "millisecond", "milliseconds"), 1e-3),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
-    **dict.fromkeys(("day", "days"), 86400.0),
-}
-_UNIX_2001_S = 1e9
-_SPREADSHEET_DAYS = (25_000, 75_000)
+_NINES = (999.9, 999.99, 6999, 7999, 9999, 9999.9, 9999.99, 99_999, 99_999.9, 999_999, 9_999_999)
+_MARKS = (
+    *(*_NINES, 32_767, 65_535, 2**31 - 1, 2**32 - 1),
+    *(-mark for mark in (*_NINES, 99.9, 99.99, 999, 8888, 9900, 32_767, 32_768, 2**31)),
+)
+_OVERFLOW = 1e30
+_COUNTERS = ("record", "rn", "index", "no", "nr", "row", "id")
 
 
 def read_series(
-    path: str | Path, *, column: str | None = None, step_s: float | None = None, decimal: str | None = None
+    path: str | Path,
+    *,
+    column: str | None = None,
+    step_s: float | None = None,
+    decimal: str | None = None,
+    **options: object,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Return `(times_s, values)`, each of shape (rows,), with times strictly rising.
 
     Seconds are kept as written, and timestamps count from the earliest. Without a time column the values are
     `step_s` apart, 1 s by default. `column` picks among several columns, by name or by number from 1.
+    `options` are the other fields of `SeriesOptions`.
     """
     if step_s is not None and not 0 < step_s < math.inf:
         raise InputError(f"{path}: step_s must be a positive number of seconds, not {step_s}.")
-    table = read_table(path, decimal=decimal)
-    clock = _time_columns(table, column)
-    name = _value_column(table, clock, column)
-    if not clock:
-        if step_s is None:
-            _refuse_unnamed_clock(table, name)
-        values = table.numbers(name)
-        return np.arange(len(values), dtype=np.float64) * float(step_s or 1.0), values
-    if step_s is not None:
-        raise InputError(f"{path}: has its own times in column {clock[0]!r}, so step_s cannot be set.")
-    values, times_s = table.numbers(name), _times_s(table, clock)
-    direction = -1 if times_s[-1] < times_s[0] else 1
-    out_of_order = np.diff(times_s) * direction <= 0
-    if out_of_order.any():
-        row = int(np.argmax(out_of_order)) + 1
-        hint = "" if table.has_header else ". If this is one column with decimal commas, set decimal to ','"
-        raise table.refuse(row, f"the time {table.text(clock[-1])[row]!r} repeats or is out of order{hint}")
-    return times_s[::direction].copy(), values[::direction].copy()
+    given = {"column": column, "step_s": step_s, "decimal": decimal, **options}
+    readings = read_readings(path, validate(SeriesOptions, given, path))
+    times_s, values = readings.points()
+    for caution in readings.cautions:
+        warn(f"{path}: {caution}.")
+    return times_s, values
 
 
-def _is_stamp(cell: str) -> bool:
-    marked = ":" in cell or any(cell.count(mark) >= 2 for mark in "-/") or len(cell.split()) == 3
-    dotted = cell.count(".") == 2 and len(cell.split(".")[1]) <= 2
-    return any(map(str.isdigit, cell)) and (dotted or (marked and not is_numeral(cell)))
+def read_readings(path: str | Path, options: SeriesOptions) -> Readings:
+    """Read a series with its clock. Gaps are filled as `options.gaps` says, or else left as NaN."""
+    table = read_table(
+        path,
+        decimal=options.decimal,
+        separator=options.separator,
+        encoding=options.encoding,
+        sheet=options.sheet,
+        header_line=options.header_line,
+    )
+    for column, text in (options.where or {}).items():
+        table = _rows_where(table, table.pick(column), text)
+    name = None if options.column is None else table.pick(options.column)
+    roles, about_time = find_time_columns(table, options, name)
+    if name in roles.values():
+        raise InputError(f"{path}: column {name!r} cannot be both the time and the values.")
+    name = name or _value_column(table, about_time)
+    if not roles and options.step_s is None:
+        _refuse_unnamed_clock(table, name, options)
+    values, causes = _values(table, name, options.missing)
+    clock = read_clock(table, roles, options)
+    in_parts = [f"time from {', '.join(roles.values())}"] if len(about_time) > 1 else []
+    readings = Readings(
+        table.where,
+        name,
+        clock.times_s,
+        values[clock.rows],
+        None if clock.wall_us is None else clock.wall_us.astype("datetime64[us]"),
+        np.array(table.lines, dtype=np.int64)[clock.rows],
+        causes,
+        (*in_parts, *clock.notes, *table.notes),
+        (*table.cautions, *clock.cautions),
+    )
+    return readings if options.gaps == "refuse" else readings.filled(options.gaps)
 
 
-def _time_columns(table: Table, column: str | None) -> list[str]:
-    """Return the columns that hold the time: none, one, or a date and a time of day."""
-    names = [name for name in table.names if column is None or name != table.find(column)]
-    stamped = [name for name in names if _is_stamp(table.text(name)[0])]
-    if len(stamped) == 2 and sum(":" in table.text(name)[0] for name in stamped) == 1:
-        return sorted(stamped, key=lambda name: ":" in table.text(name)[0])
-    if not table.has_header:
-        return stamped or (["1"] if len(table.names) > 1 and "1" in names else [])
-    found = stamped + [name for name in names if name not in stamped and _names_time(name)]
-    if len(found) > 1 and column is None:
-        raise InputError(f"{table.where}: the columns {', '.join(found)} all look like the time. Keep one.")
-    return found[:1]
+def _rows_where(table: Table, column: str, text: str) -> Table:
+    rows = [row for row, cell in enumerate(table.text(column)) if cell.lower() == text.strip().lower()]
+    if not rows:
+        raise unknown(column, text, dict.fromkeys(table.text(column)), f"{table.where}: where")
+    return table.take(rows)
 
 
-def _names_time(name: str) -> bool:
-    words = name_key(name).split("_")
-    return bool(_TIME_WORDS.intersection(words)) or "".join(words) in _UNITS_S
-
-
-def _value_column(table: Table, clock: list[str], column: str | None) -> str:
-    others = [name for name in table.names if name not in clock]
-    if column is not None:
-        numbered = {str(index + 1): name for index, name in enumerate(table.names)}
-        found = table.find(column) or numbered.get(column)
-        if found is None or found in clock:
-            raise unknown("column", column, others, table.where)
-        return found
-    numeric = [name for name in others if any(map(is_numeral, table.text(name)))] or others
+def _value_column(table: Table, about_time: Roles) -> str:
+    others = [name for name in table.names if name not in about_time]
+    others = [name for name in others if name_key(name) not in _COUNTERS] or others
+    numeric = (
+        [name for name in others if any(map(is_numeral, table.text(name)))]
+        or [name for name in others if any(split_unit(cell)[1] for cell in table.text(name))]
+        or others
+    )
     if not numeric:
         raise InputError(f"{table.where}: has times but no column of values.")
     if len(numeric) > 1:
-        hint = "" if clock else " If one of them is the time, name it time_s."
+        hint = "" if about_time else " If one of them is the time, set time_column too."
         raise InputError(f"{table.where}: set column to one of {', '.join(numeric[:24])}.{hint}")
     return numeric[0]
 
 
-def _refuse_unnamed_clock(table: Table, value_column: str) -> None:
-    first = table.names[0]
-    if first == value_column or not all(map(is_numeral, table.text(first))):
-        return
-    if (np.diff(table.numbers(first)) > 0).all():
-        raise InputError(
-            f"{table.where}: the column {first!r} could be the time. Name it time_s, or set step_s."
-        )
+def _refuse_unnamed_clock(table: Table, value_column: str, options: SeriesOptions) -> None:
+    """Rows are 1 s apart only where nothing in the file or the options speaks of another time."""
+    if options.time_unit or options.time_format or options.date_order or options.time_zone:
+        raise InputError(f"{table.where}: no column looks like the time. Set time_column, or step_s.")
+    for name, cells in zip(table.names, table.columns, strict=True):
+        if name != value_column and _could_be_time(
+            cells[:SAMPLE_ROWS], name == table.names[0], table.decimal
+        ):
+            raise InputError(
+                f"{table.where}: the column {name!r} could be the time. Set time_column, with time_unit or "
+                "time_format; or set step_s."
+            )
 
 
-def _times_s(table: Table, clock: list[str]) -> NDArray[np.float64]:
-    if _is_stamp(table.text(clock[0])[0]):
-        cells = [" ".join(parts) for parts in zip(*map(table.text, clock), strict=True)]
-        times_s = elapsed_s(table, cells)
-        return times_s - float(times_s.min())
-    units_s = [_UNITS_S[word] for word in name_key(clock[0]).split("_") if word in _UNITS_S]
-    times_s = table.numbers(clock[0]) * (units_s[-1] if units_s else 1.0)
-    start_s = float(times_s.min())
-    if not units_s and start_s > 100 * _UNIX_2001_S:
-        raise table.refuse(0, f"the times may be milliseconds. Name column {clock[0]!r} time_ms or time_s")
-    if not units_s and _SPREADSHEET_DAYS[0] < start_s < _SPREADSHEET_DAYS[1] and (times_s % 1).any():
-        raise table.refuse(
-            0, "the times may be a spreadsheet's day numbers. Save them as dates, or as time_s"
+def _could_be_time(cells: Sequence[str], is_first: bool, decimal: str) -> bool:
+    if kind(cells[0]) in ("text", "moment"):
+        return len(set(cells)) > len(cells) / 2 and all(sum(map(str.isdigit, cell)) > 2 for cell in cells)
+    steps = np.diff([parse_number(split_unit(cell)[0], decimal) for cell in cells])
+    rising = steps > 0
+    if is_first and rising.all():
+        return True
+    return len(steps) > 1 and (rising & np.isclose(steps, np.median(steps), rtol=0.05)).mean() > 0.6
+
+
+def _values(table: Table, name: str, marks: list[float] | None) -> tuple[NDArray[np.float64], dict[int, str]]:
+    """Return a column with NaN for each missing reading, and by line why it counts as missing."""
+    values, cells = table.numbers(name, gaps=True), table.text(name)
+    marked = _usual_marks(values) if marks is None else np.isin(values, marks)
+    advice = " (if it is a value, set missing: [])" if marks is None else ""
+    causes = {}
+    for row in np.flatnonzero(marked | np.isnan(values)).tolist():
+        cause = f"{cells[row]!r:.40} is not a finite number" if cells[row] else "no value"
+        causes[table.lines[row]] = (
+            f"{cells[row]} is a logger's mark for no reading{advice}" if marked[row] else cause
         )
-    return times_s - start_s if start_s >= _UNIX_2001_S else times_s
+    return np.where(marked, np.nan, values), causes
+
+
+def _usual_marks(values: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Find loggers' marks for no reading, where they lie far from every other value."""
+    suspect = np.isin(values, _MARKS) | (np.abs(values) > _OVERFLOW)
+    others = values[~suspect & ~np.isnan(values)]
+    lowest, highest = others.min(initial=0), others.max(initial=0) if len(others) else math.inf
+    marked: NDArray[np.bool_] = suspect & ((values < 2 * lowest) | (values > 3 * highest))
+    return marked

@@ -1,37 +1,28 @@
-"""Read a CSV file as people save it: any separator, title rows, empty rows, any letter case."""
+"""Read a table as people save it: CSV with any separator, packed or not, or a workbook."""
 
-import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import chain, dropwhile, pairwise, zip_longest
+from dataclasses import dataclass, replace
+from itertools import chain, zip_longest
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from g2g_env.errors import InputError, unknown
-from g2g_env.files.numerals import find_decimal, is_numeral, parse_number
-from g2g_env.files.text import read_text
+from g2g_env.files.cells import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, Row, name_key
+from g2g_env.files.delimited import split_text
+from g2g_env.files.green_button import green_button_rows
+from g2g_env.files.layout import Layout, find_layout
+from g2g_env.files.numerals import find_decimal, parse_number, split_unit
+from g2g_env.files.packed import ZIP, sheet_rows, unpack
+from g2g_env.files.text import as_text
 
-MAX_ROWS = 2_000_000
-MAX_COLUMNS = 1_000
-MAX_CELLS = 20_000_000
+__all__ = ["MAX_CELLS", "MAX_COLUMNS", "MAX_ROWS", "Table", "name_key", "read_table"]
 
-_SAMPLE_ROWS = 200
-_ONE_COLUMN = "\0"
-_MOMENT = re.compile(r"(\w{3,9}\.?,? ){0,2}\d[\d\s,./:+T-]*[:/.-]\d[\w\s.:+-]*|.*\d:\d\d(:\d\d)?( ?[AP]M)?")
-_NO_NUMBER = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none|-+|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
-_UNIT = re.compile(r"[(\[].*[)\]]|-?|m?s|min|h|[kM]?W|tok/s")
-_COMMA_NUMBER = re.compile(r"(-?\d+)(?:,(\d+(?:[eE][-+]?\d+)?))?")
-
-_Row = tuple[int, list[str]]
-
-
-def name_key(name: str) -> str:
-    """Reduce a column's name to lower-case words joined by `_`, so that `Time (s)` is `time_s`."""
-    return "_".join(re.findall(r"[^\W_]+", name.lower()))
+_BRACKETS = re.compile(r"\s*[(\[].*")
 
 
 @dataclass(frozen=True)
@@ -45,17 +36,36 @@ class Table:
     columns: tuple[Sequence[str], ...]
     lines: Sequence[int]
     decimal: str
+    aliases: tuple[Sequence[str], ...] = ()
+    """For each column, what else the header's rows call it."""
+    notes: tuple[str, ...] = ()
+    """What was left out."""
+    cautions: tuple[str, ...] = ()
+    """What was guessed and may be wrong."""
 
     def find(self, *names: str) -> str | None:
         """Return the header's spelling of the first of `names` that it holds."""
         for name in names:
-            key = name_key(name).replace("_", "")
-            found = [own for own in self.names if name_key(own).replace("_", "") == key]
+            found = [own for own in self.names if own == name] or [
+                own for own in self.names if _bare(own) == _bare(name)
+            ]
             if len(found) > 1:
                 raise InputError(f"{self.where}: {len(found)} columns are named {name!r}. Rename one.")
             if found:
                 return found[0]
         return None
+
+    def pick(self, given: str) -> str:
+        """Return the column that a user means by its name, with or without its unit, or its number from 1."""
+        if found := self.find(given):
+            return found
+        if given in map(str, range(1, len(self.names) + 1)):
+            return self.names[int(given) - 1]
+        called = zip(self.names, self.aliases, strict=False)
+        alike = [name for name, aliases in called if _bare(given) in map(_bare, aliases)]
+        if len(alike) != 1:
+            raise unknown("column", given, self.names, self.where)
+        return alike[0]
 
     def text(self, *names: str) -> Sequence[str]:
         """Return the cells of the column that goes by one of `names`."""
@@ -64,160 +74,117 @@ class Table:
             raise unknown("column", names[0], self.names, self.where)
         return self.columns[self.names.index(found)]
 
-    def numbers(self, *names: str) -> NDArray[np.float64]:
-        """Return the column that goes by one of `names` as finite numbers, shape (rows,)."""
+    def numbers(self, *names: str, gaps: bool = False) -> NDArray[np.float64]:
+        """Return the column that goes by one of `names` as finite numbers, shape (rows,).
+
+        With `gaps`, a cell that is empty or a word such as N/A gives NaN. A garbled number never does.
+        """
         cells = self.text(*names)
         try:
             values = np.array(cells, dtype=np.float64) if self.decimal == "." else None
         except ValueError:
             values = None
         if values is None:
-            values = np.array([parse_number(cell, self.decimal) for cell in cells])
-        if not np.isfinite(values).all():
-            row = int(np.argmin(np.isfinite(values)))
-            cause = f"{cells[row]!r:.40} is not a finite number (the decimal mark is {self.decimal!r})"
-            raise self.refuse(row, f"column {self.find(*names)!r}: {cause if cells[row] else 'no value'}")
+            values = self._with_units(cells, self.find(*names))
+        for row in np.flatnonzero(~np.isfinite(values)).tolist():
+            if not gaps or (any(map(str.isdigit, cells[row])) and cells[row][0] != "#"):
+                cause = f"{cells[row]!r:.40} is not a finite number (the decimal mark is {self.decimal!r})"
+                raise self.refuse(row, f"column {self.find(*names)!r}: {cause if cells[row] else 'no value'}")
+            values[row] = np.nan
         return values
+
+    def _with_units(self, cells: Sequence[str], name: str | None) -> NDArray[np.float64]:
+        """Parse cells that may end in a unit, as long as it is the same in all."""
+        parts = [split_unit(cell) for cell in cells]
+        values = np.array([parse_number(number, self.decimal) for number, _ in parts])
+        rows = np.flatnonzero(np.isfinite(values) & (values != 0)).tolist()
+        if (row := next((row for row in rows if parts[row][1] != parts[rows[0]][1]), None)) is not None:
+            cause = f"{cells[row]!r:.40} is not a number in the unit of {cells[rows[0]]!r:.40}"
+            raise self.refuse(row, f"column {name!r}: {cause}")
+        return values
+
+    def take(self, rows: Sequence[int]) -> Self:
+        """Return the table of `rows` alone."""
+        columns = tuple([column[row] for row in rows] for column in self.columns)
+        return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
 
     def refuse(self, row: int, cause: str) -> InputError:
         """Build the error for something wrong in `row`."""
         return InputError(f"{self.where}, line {self.lines[row]}: {cause}.")
 
 
-def read_table(path: str | Path, *, decimal: str | None = None) -> Table:
-    """Read a table of measurements. `decimal` settles a file whose numbers could be read two ways."""
+def read_table(
+    path: str | Path,
+    *,
+    decimal: str | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    header_line: int | None = None,
+) -> Table:
+    """Read a table of measurements. Each option replaces a guess; `header_line` 0 says there is no header."""
     if decimal not in (None, ".", ","):
         raise InputError(f"{path}: decimal must be '.' or ',', not {decimal!r}.")
-    text = read_text(path)
-    if text.count("\n") > MAX_ROWS:
-        raise InputError(f"{path}: has more than the limit of {MAX_ROWS:,} rows.")
-    lines = text.split("\n")
-    separator = _find_separator(lines, decimal, str(path))
-    header, rows = _split_header(_split_cells(lines, separator, str(path)), str(path))
-    names, columns = _columns(header, rows, str(path))
-    decimal = decimal or find_decimal(chain.from_iterable(columns), separator, str(path))
-    return Table(str(path), names, bool(header), columns, [line for line, _ in rows], decimal)
+    where, data, guess = str(path), unpack(path), None
+    rows: list[Row]
+    if data.startswith(ZIP):
+        rows, separator = sheet_rows(data, where, sheet, decimal or "."), ","
+    elif sheet is not None:
+        raise InputError(f"{path}: is no workbook, so it has no sheet {sheet!r}.")
+    else:
+        text, guess = as_text(data, where, encoding)
+        if re.match(r"\s*<(\?xml|!doctype|html|(\w+:)?feed)", text, re.IGNORECASE):
+            rows, separator, decimal = green_button_rows(text, where), ",", "."
+        else:
+            rows, separator = split_text(text, where, decimal, separator)
+    layout = find_layout(rows, where, header_line)
+    names, columns, aliases = zip(*_columns(layout, where), strict=True)
+    return Table(
+        where,
+        names,
+        bool(layout.header),
+        columns,
+        [line for line, _ in layout.body],
+        decimal or find_decimal(chain.from_iterable(columns), separator, where),
+        aliases,
+        notes=_left_out(layout.left_out),
+        cautions=(guess,) if guess else (),
+    )
 
 
-def _find_separator(lines: list[str], decimal: str | None, where: str) -> str:
-    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
-        return declared[1]
-    filled = [line.strip(" ") for line in lines if line.strip(' \t,;"') and not line.startswith("#")]
-    sample = [re.sub(r'"[^"]*"', "q", line) for line in filled[-_SAMPLE_ROWS:]]
-    for separator in ";\t|,":
-        if sum(separator in line for line in sample) > len(sample) / 2:
-            if separator == "," and _is_comma_column(filled, decimal, where):
-                return _ONE_COLUMN
-            return separator
-    spaced = sum(len(parts := line.split()) > 1 and all(map(is_numeral, parts)) for line in sample)
-    grouped = all(re.fullmatch(r"\D.*|-?\d{1,3}( \d{3})*([.,]\d+)?", line) for line in sample)
-    return " " if spaced > len(sample) / 2 and not (grouped and "." in "".join(sample)) else _ONE_COLUMN
+def _bare(name: str) -> str:
+    return name_key(name).replace("_", "")
 
 
-def _is_comma_column(lines: list[str], decimal: str | None, where: str) -> bool:
-    """Tell one column with decimal commas from two columns of whole numbers, time and value."""
-    start = next((i for i, line in enumerate(lines) if is_numeral(line)), None)
-    if start is None or (start and re.search(r",(?! )|^\S+, \S+$", lines[start - 1])):
-        return False
-    if decimal:
-        return decimal == ","
-    found = [_COMMA_NUMBER.fullmatch(line) for line in lines[start:]]
-    if not all(found):
-        return False
-    parts = [(float(match[1]), match[2]) for match in found if match]
-    if any(fraction and len(fraction) > 1 and fraction[0] == "0" for _, fraction in parts):
-        return True
-    if not all(earlier[0] < later[0] for earlier, later in pairwise(parts)):
-        return start > 0 or len({whole for whole, _ in parts}) <= len(parts) / 2
-    if start:
-        raise InputError(
-            f"{where}: {lines[start]!r} could be one number or a time and a value. "
-            "Name both columns in the header, or set decimal to ','."
-        )
-    return False
+def _left_out(rows: list[Row]) -> tuple[str, ...]:
+    if not rows:
+        return ()
+    (line, cells), more = rows[0], f" and {len(rows) - 1} more" if rows[1:] else ""
+    return (f"left out as no data: line {line} ({' '.join(cells).strip()[:30]!r}){more}",)
 
 
-def _split_cells(lines: list[str], separator: str, where: str) -> list[_Row]:
-    reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True)
-    rows: list[_Row] = []
-    count = 0
-    try:
-        for raw in reader:
-            count += len(raw)
-            if len(raw) > MAX_COLUMNS or count > MAX_CELLS:
-                raise csv.Error(f"more than the limit of {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells")
-            cells = [cell.strip() for cell in raw]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells and not (cells[0].startswith("#") and rows and _kind(cells[0]) == "text"):
-                rows.append((reader.line_num, cells))
-    except csv.Error as error:
-        raise InputError(f"{where}, line {reader.line_num}: cannot be read as a table: {error}.") from None
-    return rows
-
-
-def _kind(cell: str) -> str:
-    if is_numeral(cell) or _NO_NUMBER.fullmatch(cell):
-        return "number"
-    return "moment" if len(cell) < 64 and _MOMENT.fullmatch(cell) else "text"
-
-
-def _is_data(cells: list[str]) -> bool:
-    return any(_kind(cell) != "text" for cell in cells)
-
-
-def _shape(cells: list[str]) -> tuple[int, str]:
-    return len(cells), _kind(next(cell for cell in cells if cell))
-
-
-def _split_header(rows: list[_Row], where: str) -> tuple[list[str], list[_Row]]:
-    """Find the header among title and unit rows, and the data below it."""
-    # Counted from the end, so that in a tie the data wins over a title.
-    shapes = Counter(_shape(cells) for _, cells in rows[: -_SAMPLE_ROWS - 1 : -1] if _is_data(cells))
-    if not shapes:
-        raise InputError(f"{where}: holds no rows of numbers.")
-    width, kind = shapes.most_common(1)[0][0]
-
-    def is_body(cells: list[str]) -> bool:
-        return _is_data(cells) and _shape(cells)[1] == kind
-
-    start = next(i for i, (_, cells) in enumerate(rows) if is_body(cells) and len(cells) == width)
-    wide = [i for i, (_, cells) in enumerate(rows[:start]) if len(cells) >= width and not is_body(cells)]
-    if not wide and start and len(rows[start - 1][1]) > 1 and not _is_data(rows[start - 1][1]):
-        wide = [start - 1]
-    if not wide:
-        return [], list(dropwhile(lambda row: not is_body(row[1]), rows))
-    at = wide[-1]
-    if at - 1 in wide and _is_units(rows[at][1]):
-        at -= 1
-    header, body = rows[at][1], [row for row in rows[at + 1 :] if row[1] != rows[at][1]]
-    if _is_units(body[0][1]):
-        header = [_with_unit(*pair) for pair in zip_longest(header, body.pop(0)[1], fillvalue="")]
-    return header, body
-
-
-def _is_units(cells: list[str]) -> bool:
-    return all(map(_UNIT.fullmatch, cells)) and any(map(str.isalpha, "".join(cells)))
-
-
-def _with_unit(name: str, unit: str) -> str:
-    return name if name_key(unit) in ("", *name_key(name).split("_")) else f"{name} {unit}".strip()
-
-
-def _columns(
-    header: list[str], rows: list[_Row], where: str
-) -> tuple[tuple[str, ...], tuple[Sequence[str], ...]]:
-    """Turn rows into named columns, without the empty ones and an unnamed row counter."""
+def _columns(layout: Layout, where: str) -> list[tuple[str, Sequence[str], Sequence[str]]]:
+    """Return each column's name, cells and aliases, without the empty columns and an unnamed row counter."""
+    header, rows = layout.header, layout.body
     for line, cells in rows if header else ():
         if len(cells) > len(header):
             raise InputError(
                 f"{where}, line {line}: {len(cells)} values under a header of {len(header)}. "
                 "With decimal commas, separate the columns by semicolons."
             )
-    kept: list[tuple[str, Sequence[str]]] = []
+    kept: list[tuple[str, Sequence[str], Sequence[str]]] = []
     columns = zip_longest(*(cells for _, cells in rows), fillvalue="")
-    for name, column in zip_longest(header, columns, fillvalue=""):
-        counts = header and not name and all(cell == str(row) for row, cell in enumerate(column))
-        if name or (any(column) and not counts):
-            kept.append((name.lstrip("# ") or str(len(kept) + 1), column or ("",) * len(rows)))
-    return tuple(name for name, _ in kept), tuple(column for _, column in kept)
+    for index, (name, column) in enumerate(zip_longest(header, columns, fillvalue="")):
+        unnamed = header and not name.strip("#")
+        counts = unnamed and any(
+            all(cell == str(n) for n, cell in enumerate(column, start)) for start in (0, 1)
+        )
+        if (name or any(column)) and not (counts and len(header) > 1):
+            labels = [cells[index] for cells in layout.labels if index < len(cells)]
+            aliases = [*labels, *(_BRACKETS.sub("", label) for label in labels), name.partition(",")[0]]
+            kept.append((name.lstrip("# ") or str(len(kept) + 1), column or ("",) * len(rows), aliases))
+    repeats = Counter(name for name, _, _ in kept)
+    return [
+        (f"{name} #{number}" if repeats[name] > 1 else name, column, aliases)
+        for number, (name, column, aliases) in enumerate(kept, start=1)
+    ]

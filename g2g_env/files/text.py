@@ -2,10 +2,13 @@
 
 import codecs
 import os
+import re
 import uuid
 from pathlib import Path
 
 from g2g_env.errors import InputError
+from g2g_env.files.code_pages import guess_code_page
+from g2g_env.files.notes import warn
 
 MAX_BYTES = 64 * 2**20
 
@@ -36,18 +39,25 @@ def read_bytes(path: str | Path, *, max_bytes: int = MAX_BYTES) -> bytes:
 
 
 def read_text(path: str | Path, *, max_bytes: int = MAX_BYTES, encoding: str | None = None) -> str:
-    """Return a file's text with Unix newlines. Without `encoding`: UTF-8, -16 or -32, else cp1252."""
-    data = read_bytes(path, max_bytes=max_bytes)
-    if data.startswith(b"PK\x03\x04"):
-        raise InputError(f"{path}: is a workbook or an archive, not text. Save or unpack it as plain text.")
+    """Return a file's text with Unix newlines. If its code page has to be guessed, a warning says so."""
+    text, note = as_text(read_bytes(path, max_bytes=max_bytes), path, encoding)
+    if note:
+        warn(f"{path}: {note}.")
+    return text
+
+
+def as_text(data: bytes, where: str | Path, encoding: str | None = None) -> tuple[str, str | None]:
+    """Return `data` as text with Unix newlines, and a note if its code page was guessed."""
+    if data.startswith((b"PK\x03\x04", b"\x1f\x8b")):
+        raise InputError(f"{where}: is a workbook or an archive, not text. Save or unpack it as plain text.")
     try:
-        text = data.decode(encoding) if encoding else decode(data)
+        text, note = (data.decode(encoding), None) if encoding else decode_with_note(data)
     except (UnicodeError, LookupError) as error:
-        raise InputError(f"{path}: cannot be decoded as text ({error}). Save it as UTF-8.") from None
+        raise InputError(f"{where}: cannot be decoded as text ({error}). Save it as UTF-8.") from None
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError(f"{path}: is a binary file, not text.")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        raise InputError(f"{where}: is a binary file, not text.")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), note
 
 
 def write_atomic(path: str | Path, data: str | bytes) -> None:
@@ -69,21 +79,27 @@ def write_atomic(path: str | Path, data: str | bytes) -> None:
 
 
 def decode(data: bytes) -> str:
-    """Decode by the byte-order mark; without one as UTF-16 or UTF-8 where that fits, and else as cp1252."""
+    """Decode by the byte-order mark; without one as UTF-16 or UTF-8 where that fits, or else by a guess."""
+    return decode_with_note(data)[0]
+
+
+def decode_with_note(data: bytes) -> tuple[str, str | None]:
+    """Return what `decode` does, and a note for the user if the code page was guessed."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return data.decode(encoding)
+            return data.decode(encoding), None
     # UTF-16 without a mark shows in the zero half of each Latin letter.
     even, odd = data[:512:2], data[1:512:2]
     for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 and 0 not in letters:
-            return data.decode(encoding)
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return data.decode("latin-1")
+            return data.decode(encoding), None
+    try:
+        return data.decode("utf-8"), None
+    except UnicodeDecodeError:
+        text = data.decode(encoding := guess_code_page(data))
+    shown = re.search(r"[^\x00-\x7f][^\x00-\x20,;]{0,11}", text)
+    example = f", as in {shown[0]!r}" if shown else ""
+    return text, f"is not UTF-8 and was read as {encoding}{example}. If that is garbled, save it as UTF-8"
 
 
 def resolve_path(written: str, folder: Path) -> Path:

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
 from g2g_env.errors import InputError, unknown
@@ -128,8 +130,9 @@ class Schema(BaseModel):
     def _match_keys(cls, data: object) -> object:
         if not isinstance(data, Mapping):
             return data
-        fields = {field.alias or name: field for name, field in cls.model_fields.items()}
-        names = {name.lower(): name for name in fields}
+        fields, names = _fields(cls)
+        if data.keys() <= fields.keys() and not any(value is None for value in data.values()):
+            return dict(data)
         matched: dict[str, object] = {}
         for key, value in data.items():
             name = names.get(str(key).strip().lower())
@@ -144,6 +147,13 @@ class Schema(BaseModel):
                 continue
             matched[name] = value
         return matched
+
+
+@cache
+def _fields(model: type[BaseModel]) -> tuple[dict[str, FieldInfo], dict[str, str]]:
+    """Return a schema's fields by key, and its keys by their lower case."""
+    fields = {field.alias or name: field for name, field in model.model_fields.items()}
+    return fields, {name.lower(): name for name in fields}
 
 
 def validate(model: type[ModelT], data: object, where: str | Path) -> ModelT:

@@ -10,33 +10,28 @@ import yaml
 from pydantic import Discriminator, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, Tag
 
 from g2g_env.errors import InputError, located
-from g2g_env.files.series import read_series
-from g2g_env.files.text import resolve_path, write_atomic
+from g2g_env.files.notes import warn
+from g2g_env.files.text import write_atomic
 from g2g_env.files.yaml_files import Schema, read_yaml, validate
+from g2g_env.scenarios.series_entry import CsvEntry, SeriesEntry, SeriesLoader
 from g2g_env.sim import Scenario, Series, TrainingJob
 from g2g_env.sim.scenario import Demand, ModelError
+
+__all__ = [
+    "CsvEntry",
+    "ScenarioFile",
+    "SeriesEntry",
+    "inspect_scenario",
+    "load_scenario",
+    "save_scenario",
+    "scenario_content",
+]
 
 VERSION = 2
 
 
-class CsvEntry(Schema):
-    """A series from a file. It is cut to begin at `start_s`, then scaled, then held above `floor`."""
-
-    file: str
-    column: str | None = None
-    step_s: PositiveFloat | None = None
-    decimal: Literal[".", ","] | None = None
-    start_s: float = 0.0
-    scale: float = 1.0
-    floor: float | None = None
-
-
-# From the left, since every scalar arrives as text: "900" is a number before it is a file name.
-SeriesEntry = Annotated[float | list[tuple[float, float]] | CsvEntry | str, Field(union_mode="left_to_right")]
-
-
 def _form(entry: object) -> str:
-    """Tell names from a file's options by the key `file`, so that a misspelt option is not taken for a site."""
+    """Tell a file's options from names by the key `file`, so that a misspelt option is no site."""
     by_name = isinstance(entry, Mapping) and "file" not in (str(key).lower() for key in entry)
     return "<by name>" if by_name else "<series>"
 
@@ -82,12 +77,22 @@ def load_scenario(source: str | Path | Scenario) -> Scenario:
             f"A scenario is the path of a file, or a Scenario; got {source!r}. "
             "Choose one of a split by its index with reset(options={'scenario': 3})."
         )
-    path = Path(source).expanduser()
-    spec = validate(ScenarioFile, read_yaml(path), path)
+    scenario, loader = _read(Path(source).expanduser())
+    for caution in loader.cautions:
+        warn(caution)
+    return scenario
 
-    def series(entry: SeriesEntry, field: str) -> Series:
-        with located(f"{path}: {field}"):
-            return _series(entry, path.parent)
+
+def inspect_scenario(path: str | Path) -> tuple[Scenario, list[str]]:
+    """Read a scenario file, with a line for each series: its rows, span, step, range, notes and warnings."""
+    scenario, loader = _read(Path(path).expanduser())
+    return scenario, loader.lines
+
+
+def _read(path: Path) -> tuple[Scenario, SeriesLoader]:
+    spec = validate(ScenarioFile, read_yaml(path), path)
+    loader = SeriesLoader(path, spec.duration_s)
+    series = loader.load
 
     def group(entries: Mapping[str, SeriesEntry], field: str) -> dict[str, Series]:
         return {key: series(entry, f"{field}.{key}") for key, entry in entries.items()}
@@ -102,10 +107,10 @@ def load_scenario(source: str | Path | Scenario) -> Scenario:
 
     jobs = []
     for position, job in enumerate(spec.training):
-        shape = None if job.shape is None else series(job.shape, f"training[{position}].shape")
+        shape = None if job.shape is None else series(job.shape, f"training[{position}].shape", repeats=True)
         with located(f"{path}: training[{position}]"):
             jobs.append(TrainingJob(**{**vars(job), "shape": shape}))
-    return Scenario(
+    scenario = Scenario(
         duration_s=spec.duration_s,
         replicas={site: group(models, f"replicas.{site}") for site, models in spec.replicas.items()},
         initial_batch=spec.initial_batch,
@@ -119,17 +124,7 @@ def load_scenario(source: str | Path | Scenario) -> Scenario:
         },
         name=path.name,
     )
-
-
-def _series(entry: SeriesEntry, folder: Path) -> Series:
-    if isinstance(entry, str):
-        entry = CsvEntry(file=entry)
-    if not isinstance(entry, CsvEntry):
-        return Series.of(entry)
-    path = resolve_path(entry.file, folder)
-    times_s, values = read_series(path, column=entry.column, step_s=entry.step_s, decimal=entry.decimal)
-    values = values * entry.scale
-    return Series(times_s - entry.start_s, values if entry.floor is None else values.clip(min=entry.floor))
+    return scenario, loader
 
 
 def scenario_content(scenario: Scenario) -> dict[str, object]:

@@ -5,18 +5,6 @@ from g2g_env.errors import InputError
 from g2g_env.files import tables
 from g2g_env.files.series import read_series
 
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text, **options):
-        (tmp_path / "pv.csv").write_text(text, encoding="utf-8")
-        times_s, values = read_series(tmp_path / "pv.csv", **options)
-        assert times_s.dtype == values.dtype == np.float64
-        return times_s.tolist(), values.tolist()
-
-    return read
-
-
 SAME_SERIES = {
     "clean": "time_s,kw\n0,1.5\n60,1250.25\n120,-3\n",
     "no header": "0,1.5\n60,1250.25\n120,-3",
@@ -103,7 +91,6 @@ def test_an_ambiguous_file_gets_a_message_and_an_option_settles_it(read, text, c
         ("t,kw\n0,1,5\n1,2,5", {}, "line 2.*semicolons"),
         ("t,kw\n0,1", {"column": "kv"}, "unknown column 'kv'"),
         ("x,kw\n0,1\n60,2", {"column": "kw"}, "'x' could be the time"),
-        ("t,kw\n0,1", {"step_s": 2}, "has its own times"),
         ("1\n2", {"step_s": 0}, "step_s must be"),
         ("t,kw\n", {}, "no rows"),
         pytest.param("1," * 2000, {}, "limit of 1,000 columns", id="wide"),

@@ -6,16 +6,33 @@ import pytest
 
 from g2g_env.errors import InputError
 from g2g_env.files.formats import check_envelope, read_json, write_csv, write_json
+from g2g_env.files.notes import InputWarning
 from g2g_env.files.text import read_text, write_atomic
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_encodings_and_newlines_read_alike(tmp_path, encoding, newline):
     (tmp_path / "a").write_bytes(f"café{newline}5 €{newline}".encode(encoding))
     assert read_text(tmp_path / "a") == "café\n5 €\n"
+
+
+CODE_PAGES = {
+    "cp1252": ["café, 5 €", "Größe (°C), W/m²", "à", "L\u2019été", "São João", "±2 µs", "Ærø", "ÜBER", "“x”"],
+    "cp1251": ["шина", "Время;Мощность, кВт", "ЦОД", "# день 1", "Потужність", "цех_1"],
+    "cp932": ["# 晴れの日", "日時,電力(kW)", "太陽光", "データセンター", "東京"],
+    "cp1250": ["Łódź, źródło", "zużycie"],
+    "gbk": ["时间,功率", "数据中心"],
+    "cp949": ["시간,전력", "태양광"],
+    "cp950": ["時間,功率"],
+}
+
+
+@pytest.mark.parametrize(("encoding", "text"), [(page, t) for page in CODE_PAGES for t in CODE_PAGES[page]])
+def test_a_code_page_is_recognised_from_a_few_words_and_noted(tmp_path, encoding, text):
+    (tmp_path / "a.yaml").write_bytes(f"name: {text}\r\nkw: 5\r\n".encode(encoding))
+    with pytest.warns(InputWarning, match=rf"a\.yaml: .*read as {encoding}.*save it as UTF-8"):
+        assert read_text(tmp_path / "a.yaml") == f"name: {text}\nkw: 5\n"
 
 
 def test_a_stated_encoding_is_used(tmp_path):

@@ -1,4 +1,3 @@
-from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -155,16 +154,12 @@ def test_a_bad_scenario_file_is_refused_by_file_field_and_cause(tmp_path, text, 
 def test_every_kind_of_series_can_come_from_a_csv_file(tmp_path):
     (tmp_path / "s.csv").write_text("Zeit;Wert\n0;0,5\n10;1,0\n".replace("Zeit", "time_s"))
     (tmp_path / "mine.yaml").write_text(
+        "duration_s: 8\n"
         "pv_kw: {675: {file: s.csv, scale: 800, start_s: 2, floor: 500}}\nload_kw: {680: S.CSV}\n"
         "replicas: {dc_0: {Llama-3.1-8B: {file: s.csv, scale: 100}}}\n"
         "training: [{start_s: 0, end_s: 20, gpus: 2500, shape: s.csv}]"
     )
-    states = (
-        load_system("ieee13-1dc")
-        .simulation()
-        .run(replace(load_scenario(tmp_path / "mine.yaml"), duration_s=8))
-        .states
-    )
+    states = load_system("ieee13-1dc").simulation().run(load_scenario(tmp_path / "mine.yaml")).states
     assert states.iloc[-1][
         ["power_kw:pv_675", "power_kw:load_680", "replicas:dc_0/Llama-3.1-8B"]
     ].tolist() == pytest.approx([-800, 0.9, 90])
