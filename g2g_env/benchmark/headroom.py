@@ -44,52 +44,56 @@ class Violation:
     window_s: tuple[int, int] | None
 
 
+def courses(system: System, scenarios: Sequence[Scenario], step_s: int) -> list[Course]:
+    """Run the datacenters and loads without the grid. The scenarios have one duration."""
+    system = replace(system, serving="instant")
+    power_w = [
+        [profile.at(batch_size).power_w for batch_size in deployment.ladder]
+        for deployment, profile in zip(system.deployments, system.profiles, strict=True)
+    ]
+    held_least_most = (None, *(np.array([pick(row) for row in power_w]) for pick in (np.argmin, np.argmax)))
+    count, times = len(scenarios), int(scenarios[0].duration_s) // step_s
+    episodes = [
+        Episode.whole(scenario, _NOISE_SEED)._replace(initial_rungs=rungs)
+        for rungs, scenario in product(held_least_most, scenarios)
+    ]
+    sites, loads = system.datacenter(step_s), system.devices(step_s, storage=False)[0]
+    clock, worlds = Clock(exact(step_s), len(episodes)), np.arange(len(episodes))
+    sites_kw = np.empty((times, len(episodes), len(sites.ports)))
+    loads_kw = np.empty((times, count, len(loads.ports)))
+    parts = ((sites, worlds, sites_kw), (loads, worlds[:count], loads_kw))
+    for device, its_worlds, _ in parts:
+        device.allocate(len(its_worlds))
+        device.reset(its_worlds, episodes[: len(its_worlds)])
+    for time in range(times):
+        clock.advance(worlds)
+        for device, its_worlds, power_kw in parts:
+            device.step(clock, its_worlds)
+            power_kw[time] = device.state.power_kw
+    return [
+        Course(
+            step_s,
+            np.hstack([sites_kw[:, world], loads_kw[:, world]]),
+            sites_kw[:, count + world],
+            sites_kw[:, 2 * count + world],
+        )
+        for world in range(count)
+    ]
+
+
 class Headroom:
+    """Solves courses on a system's grid."""
+
     def __init__(self, system: System, grid: str = "auto") -> None:
-        self._system = system = replace(system, serving="instant")
+        self._system = system
         ports = [
             port for device in (system.datacenter(), *system.devices(storage=False)) for port in device.ports
         ]
         self._grid = system.grid(ports, grid)
         self._grid.allocate(1)
-        power_w = [
-            [profile.at(batch_size).power_w for batch_size in deployment.ladder]
-            for deployment, profile in zip(system.deployments, system.profiles, strict=True)
-        ]
-        self._rungs = (None, *(np.array([pick(row) for row in power_w]) for pick in (np.argmin, np.argmax)))
 
     def close(self) -> None:
         self._grid.close()
-
-    def courses(self, scenarios: Sequence[Scenario], step_s: int) -> list[Course]:
-        """Run the datacenters and loads without the grid. The scenarios have one duration."""
-        count, times = len(scenarios), int(scenarios[0].duration_s) // step_s
-        episodes = [
-            Episode.whole(scenario, _NOISE_SEED)._replace(initial_rungs=rungs)
-            for rungs, scenario in product(self._rungs, scenarios)
-        ]
-        sites, loads = self._system.datacenter(step_s), self._system.devices(step_s, storage=False)[0]
-        clock, worlds = Clock(exact(step_s), len(episodes)), np.arange(len(episodes))
-        sites_kw = np.empty((times, len(episodes), len(sites.ports)))
-        loads_kw = np.empty((times, count, len(loads.ports)))
-        parts = ((sites, worlds, sites_kw), (loads, worlds[:count], loads_kw))
-        for device, its_worlds, _ in parts:
-            device.allocate(len(its_worlds))
-            device.reset(its_worlds, episodes[: len(its_worlds)])
-        for time in range(times):
-            clock.advance(worlds)
-            for device, its_worlds, power_kw in parts:
-                device.step(clock, its_worlds)
-                power_kw[time] = device.state.power_kw
-        return [
-            Course(
-                step_s,
-                np.hstack([sites_kw[:, world], loads_kw[:, world]]),
-                sites_kw[:, count + world],
-                sites_kw[:, 2 * count + world],
-            )
-            for world in range(count)
-        ]
 
     def violation(self, course: Course) -> Violation:
         exceedance_pu, lowest_pu, highest_pu = self._solve(course.none_kw)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from itertools import compress, islice
 from math import ceil
 
-from g2g_env.benchmark.headroom import Headroom
+from g2g_env.benchmark.headroom import Headroom, courses
 from g2g_env.benchmark.rollout import rollout
 from g2g_env.envs import EnvSettings
 from g2g_env.envs.reward import HIGH_PU, LOW_PU
@@ -140,8 +140,8 @@ def _by_range(
     """A glance at every minute spares most candidates the look at every second, which decides."""
 
     def passing(indices: Sequence[int], step_s: int) -> Iterator[Passed]:
-        courses = headroom.courses([scenarios[i] for i in indices], step_s) if indices else []
-        for index, course in zip(indices, courses, strict=True):
+        ran = courses(system, [scenarios[i] for i in indices], step_s) if indices else []
+        for index, course in zip(indices, ran, strict=True):
             if len(selection.recipes) == selection.size:
                 return
             none = headroom.violation(course)

@@ -30,7 +30,7 @@ DEMAND_STEP_S = 600
 _TILT = radians(23.44)
 
 
-def sun_height(latitude_deg: float, day: float, solar_hour: Floats) -> Floats:
+def sun_height(latitude_deg: float, day: float, solar_hour: Floats | float) -> Floats:
     """The sine of the sun's elevation, on a day of the year counted from 0."""
     latitude, declination = radians(latitude_deg), -_TILT * cos(2 * pi * (day + 10) / 365.25)
     turn = np.cos((solar_hour - 12) * (pi / 12))
@@ -62,17 +62,18 @@ class SunFit(Schema):
 
     def draw_w_m2(self, rng: Random, minutes: int) -> Floats:
         """(minutes,): irradiance from a moment of the year at which an hour of daylight begins."""
+        latitude_deg = self.clear_sky.latitude_deg
         while True:
             day, hour = int(rng.random() * 365), 4 + 15 * rng.random()
-            height = sun_height(self.clear_sky.latitude_deg, day, hour + np.arange(max(minutes, 61)) / 60)
-            if height[0] > LOWEST_SUN and height[60] > LOWEST_SUN:
+            if sun_height(latitude_deg, day, 12.5 + abs(hour - 11.5)) > LOWEST_SUN:  # its end far from noon
                 break
+        height = sun_height(latitude_deg, day, hour + np.arange(minutes) / 60)
         pick = rng.random()
         for _, sky in sorted(self.skies.items()):
             pick -= sky.share
             if pick < 0:
                 break
-        return self.clear_sky.w_m2(day, height[:minutes]) * np.array(sky.clearness.walk(rng, minutes))
+        return self.clear_sky.w_m2(day, height) * np.array(sky.clearness.walk(rng, minutes))
 
 
 class Fit(Schema):
