@@ -1,32 +1,45 @@
-"""`g2g check`: load a system file, report what it holds, and draw its feeder."""
+"""`g2g check`: load a system or a master file, report what it holds, and draw its feeder."""
 
 import argparse
 import io
+import shlex
+import sys
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from g2g_env.cli.feeder_options import say
 from g2g_env.errors import InputError
 from g2g_env.files.text import write_atomic
-from g2g_env.grid import UnsupportedFeederError
+from g2g_env.grid import Feeder, UnsupportedFeederError, load_feeder
 from g2g_env.grid.band import HIGH_PU, LOW_PU
-from g2g_env.scenarios import Scenario, System, load_library, load_scenario, load_system
+from g2g_env.hosting.draft import size_kw
+from g2g_env.hosting.inputs import master_path
+from g2g_env.hosting.limits import line_kv
+from g2g_env.hosting.reach import judged_scenarios, sample_reach, warning_for
+from g2g_env.hosting.siting import candidate_buses, spread
+from g2g_env.scenarios import Scenario, System, load_library, load_system
+from g2g_env.scenarios.scenario_file import inspect_scenario
 from g2g_env.sim import Episode
 from g2g_env.sim.arrays import Floats
 
 _MOST_NOTES = 12
+_MOST_BUSES, _SOME_BUSES = 80, 24
 
 
 def main(argv: list[str]) -> int:
     parser = argparse.ArgumentParser(
         "g2g check",
-        description="Load a system file, report its contents, its voltages and the backend that will run, "
-        "and draw the feeder with the datacenters on.",
+        description="Load a system file or an OpenDSS master file, report its contents and voltages, and draw "
+        "the feeder. For a system: the backend that will run, and how much of the violation agents can reach. "
+        "For a master file: the buses that can take a datacenter.",
         epilog="example: g2g check my_system.yaml --scenario my_scenario.yaml",
     )
-    parser.add_argument("system", help="a system file, or a built-in system such as ieee13-1dc")
+    parser.add_argument("system", help="a system file, a master file, or a name such as ieee13-1dc or ieee13")
     parser.add_argument("--scenario", type=Path, help="check a scenario file too, and draw its first moment")
+    parser.add_argument("--all-buses", action="store_true", help="list every candidate bus, however many")
     parser.add_argument(
         "--out",
         type=Path,
@@ -39,38 +52,96 @@ def main(argv: list[str]) -> int:
     if args.out and args.out.exists() and not args.overwrite:
         raise InputError(f"{args.out} exists. Name a new file, or pass --overwrite.")
 
-    system = load_system(args.system)
-    scenario = load_scenario(args.scenario) if args.scenario else Scenario()
-    print("\n".join(_contents(system)))
-    voltages_pu, backend = _solve(system, scenario)
-    base_pu = dict(zip(system.feeder.node_names, system.feeder.base_voltages_pu, strict=True))
-    print(f"Backend      {backend}")
-    print(f"Base case    {_spread(system, np.array([base_pu[node] for node in system.node_names]))}")
-    print(f"With sites   {_spread(system, voltages_pu)}")
-    picture = args.out or _free_name(f"{system.name}-feeder", args.overwrite)
-    _draw(system, voltages_pu, picture)
-    print(f"Picture      {picture}")
+    shown: System | Feeder
+    if master := master_path(args.system):
+        if args.scenario:
+            raise InputError("--scenario needs a system file, which says where the datacenters are.")
+        shown = load_feeder(master)
+        name, title, voltages_pu = Path(args.system).stem, "with nothing attached", shown.base_voltages_pu
+        say("\n".join(_feeder(shown, "")))
+        say(f"Base case    {_spread(shown, voltages_pu)}")
+        say("\n".join(_candidates(shown, args.all_buses)))
+    else:
+        shown = load_system(args.system)
+        name, title, voltages_pu = shown.name, "with the datacenters on", _check_system(shown, args)
+    picture = args.out or _free_name(f"{name}-feeder", args.overwrite)
+    _draw(shown, voltages_pu, f"{name}, {title}", picture)
+    say(f"Picture      {picture}")
+    if master:
+        say(f"Next         g2g {shlex.join(['init', args.system, '--out', 'study'])}")
+        say(f"             g2g {shlex.join(['hosting', args.system, '--out', 'limits'])}")
     return 0
 
 
-def _contents(system: System) -> Iterator[str]:
-    feeder = system.feeder
+def _check_system(system: System, args: argparse.Namespace) -> Floats:
+    """Report on a system, and return its voltages in the scenario's first moment."""
+    scenario, series = inspect_scenario(args.scenario) if args.scenario else (Scenario(), [])
+    say("\n".join([*_contents(system), *(f"Series       {line}" for line in series)]))
+    voltages_pu, backend = _solve(system, scenario)
+    base_pu = dict(zip(system.feeder.node_names, system.feeder.base_voltages_pu, strict=True))
+    say(f"Backend      {backend}")
+    say(f"Base case    {_spread(system, np.array([base_pu[node] for node in system.node_names]))}")
+    say(f"With sites   {_spread(system, voltages_pu)}")
+    if args.all_buses:
+        say("\n".join(_candidates(system.feeder, True)))
+    reach = sample_reach(system, [scenario] if args.scenario else judged_scenarios(load_library(system)))
+    where = "in this scenario" if args.scenario else f"an episode, in {len(reach.failed_share)} scenarios"
+    if violation_pu_s := reach.violation_pu_s.sum(axis=1).mean():
+        mendable = f"batch sizes can mend up to {1 - reach.beyond_share:.0%} of it"
+        say(f"Reach        `none` violates by about {violation_pu_s:,.1f} pu·s {where}; {mendable}")
+    elif not reach.failed_share.any():
+        say(
+            "Reach        no violation was found, so there is little to learn; `g2g init` sizes a task that has some"
+        )
+    if warning := warning_for(system, reach):
+        print(f"g2g check: warning: {warning}", file=sys.stderr, flush=True)
+    return voltages_pu
+
+
+def _candidates(feeder: Feeder, everything: bool) -> Iterator[str]:
+    levels = Counter((line_kv(feeder, bus), len(phases)) for bus, phases in feeder.bus_phases.items())
+    listed = (
+        f"{n:,} {phases}-phase at {kv:g} kV" for (kv, phases), n in sorted(levels.items(), reverse=True)
+    )
+    yield f"Buses        {', '.join(listed)} (bases from line to line)"
+    if not (buses := candidate_buses(feeder)):
+        yield "Candidates   none: there is no three-phase bus beyond the source"
+        return
+    shown = buses if everything or len(buses) <= _MOST_BUSES else spread(buses, _SOME_BUSES)
+    some = f"; here are {len(shown)}, and --all-buses lists all" if len(shown) < len(buses) else ""
+    yield f"Candidates   {len(buses)} buses can take a datacenter, from the source outward{some}"
+    base_pu = dict(zip(feeder.node_names, feeder.base_voltages_pu, strict=True))
+    width = max(3, *map(len, shown))
+    yield f"             {'bus':<{width}}  {'kV':>6}  phases  lowest pu"
+    for bus in shown:
+        phases = feeder.bus_phases[bus]
+        lowest_pu = min(base_pu[f"{bus}.{phase}"] for phase in phases)
+        yield f"             {bus:<{width}}  {line_kv(feeder, bus):>6g}  {len(phases):>6}  {lowest_pu:>9.4f}"
+
+
+def _feeder(feeder: Feeder, monitored: str) -> Iterator[str]:
     yield f"Feeder       {feeder.path}"
     yield (
-        f"             {len(feeder.bus_phases)} buses, {len(feeder.node_names)} nodes "
-        f"({len(system.node_names)} monitored), {feeder.frequency_hz:g} Hz, source at {feeder.source_bus}"
+        f"             {len(feeder.bus_phases)} buses, {len(feeder.node_names)} nodes{monitored}, "
+        f"{feeder.frequency_hz:g} Hz, source at {feeder.source_bus}"
     )
     taps = ", ".join(f"{name} {tap:+d}" for name, tap in zip(feeder.regulators, feeder.taps, strict=True))
     yield f"Taps         {taps or 'no regulators'}"
     yield from (f"Note         {note}" for note in feeder.notes[:_MOST_NOTES])
     if len(feeder.notes) > _MOST_NOTES:
         yield f"Note         and {len(feeder.notes) - _MOST_NOTES} more"
+
+
+def _contents(system: System) -> Iterator[str]:
+    feeder = system.feeder
+    yield from _feeder(feeder, f" ({len(system.node_names)} monitored)")
     for site, zone in zip(system.sites, system.zones, strict=True):
         served = [deployment for deployment in system.deployments if deployment.site == site.name]
         used = sum(deployment.replicas * deployment.gpus_per_replica for deployment in served)
         yield (
             f"{site.name:<12} bus {site.bus} ({len(feeder.bus_phases[site.bus])}-phase, "
-            f"{feeder.base_kv[site.bus]:.3g} kV to neutral), {site.base_kw:g} kW base, "
+            f"{feeder.base_kv[site.bus]:.3g} kV to neutral), {size_kw(system, site.name) / 1e3:.3g} MW "
+            f"with {site.base_kw:g} kW base, "
             f"{used} of {site.gpus} GPUs, zone of {len(zone)} nodes"
         )
         for d in served:
@@ -108,7 +179,7 @@ def _solve(system: System, scenario: Scenario) -> tuple[Floats, str]:
         return np.array(simulation.grid.state.voltages_pu[0]), backend
 
 
-def _spread(system: System, voltages_pu: Floats) -> str:
+def _spread(system: System | Feeder, voltages_pu: Floats) -> str:
     lowest, highest = voltages_pu.argmin(), voltages_pu.argmax()
     outside = int(((voltages_pu < LOW_PU) | (voltages_pu > HIGH_PU)).sum())
     return (
@@ -125,13 +196,15 @@ def _free_name(stem: str, overwrite: bool) -> Path:
     return path
 
 
-def _draw(system: System, voltages_pu: Floats, path: Path) -> None:
+def _draw(system: System | Feeder, voltages_pu: Floats, title: str, path: Path) -> None:
     from matplotlib.figure import Figure
 
     from g2g_env.envs.feeder_map import FeederMap, plain
 
     figure, image = Figure(figsize=(9, 7), dpi=110, layout="constrained"), io.BytesIO()
-    FeederMap(figure.subplots(), system).show(voltages_pu)
-    figure.suptitle(plain(f"{system.name}, with the datacenters on"))
+    drawn = FeederMap(figure.subplots(), system)
+    drawn.show(voltages_pu)
+    drawn.name_worst(voltages_pu)
+    figure.suptitle(plain(title))
     figure.savefig(image, format=path.suffix[1:].lower())
     write_atomic(path, image.getvalue())

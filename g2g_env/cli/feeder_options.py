@@ -5,6 +5,7 @@ import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from textwrap import fill
 
 from g2g_env.errors import InputError
 from g2g_env.grid import Feeder
@@ -27,7 +28,7 @@ def listed(given: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(filter(None, names)))
 
 
-def add_bus_option(parser: argparse.ArgumentParser, purpose: str) -> None:
+def add_bus_option(parser: "argparse._ActionsContainer", purpose: str) -> None:
     parser.add_argument("--bus", nargs="+", action="extend", default=[], metavar="B", help=purpose)
 
 
@@ -55,3 +56,9 @@ def say(text: str) -> None:
     """Print, even if a name or a unit lies outside the terminal's code page."""
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding))
+
+
+def say_wrapped(label: str, text: str) -> None:
+    """A label, and its text in a column beside it."""
+    indents = {"initial_indent": f"{label:<12} ", "subsequent_indent": " " * 13}
+    say(fill(text, 110, **indents, break_long_words=False, break_on_hyphens=False))

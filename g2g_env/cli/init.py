@@ -7,14 +7,13 @@ from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from textwrap import fill
 
 from rich.progress import Progress
 
 from g2g_env.benchmark.screening import Selection, build_library
 from g2g_env.benchmark.staging import replacing
 from g2g_env.cli.console import progress_bar
-from g2g_env.cli.feeder_options import add_bus_option, check_out, named_buses, positive, say
+from g2g_env.cli.feeder_options import add_bus_option, check_out, named_buses, positive, say, say_wrapped
 from g2g_env.envs.settings import require_count
 from g2g_env.errors import InputError
 from g2g_env.files.text import write_atomic
@@ -147,8 +146,7 @@ def _report(design: Design, why: Mapping[str, str], library: Library, out: Path)
         "Scenarios": ", ".join(f"{len(recipes)} {split}" for split, recipes in library.recipes.items()),
     }
     for label, text in rows.items():
-        say(fill(text, 110, initial_indent=f"{label:<13}", subsequent_indent=" " * 13, break_long_words=False,
-                 break_on_hyphens=False))  # fmt: skip
+        say_wrapped(label, text)
     system, bus = out / _SYSTEM, next(iter(design.draft.site_kw))
     say(f"\nWrote {system} and {out / _LIBRARY}. Next:\n")
     for command in (

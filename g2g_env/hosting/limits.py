@@ -125,4 +125,4 @@ def _largest_kw(
             power_kw = 4 * holds_kw
         else:
             power_kw = max(sqrt(holds_kw * breaks_kw), breaks_kw / 2)
-    return holds_kw, binding
+    return float(f"{holds_kw:.4g}"), binding

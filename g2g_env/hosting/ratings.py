@@ -5,7 +5,7 @@ from collections import defaultdict
 from typing import Literal
 
 from g2g_env.grid import Feeder
-from g2g_env.grid.engine import Engine
+from g2g_env.grid.engine import Engine, direct
 from g2g_env.grid.syntax import split
 
 Source = Literal["given", "nameplate", "default"]
@@ -20,7 +20,7 @@ class Ratings:
     """Reads them from the circuit in `engine`, and from the commands that built it."""
 
     def __init__(self, feeder: Feeder, engine: Engine) -> None:
-        self._engine = engine
+        self._dss = direct(engine)
         self._stated: defaultdict[str, set[str]] = defaultdict(set)
         element = ""
         for statement in feeder.recipe.statements:
@@ -33,9 +33,9 @@ class Ratings:
 
     def of(self, element: str) -> tuple[float, Source]:
         """The normal rating in A, for a transformer at its first winding, and where it comes from."""
-        engine, kind = self._engine, element.partition(".")[0]
-        engine.Circuit.SetActiveElement(element)
-        rating_a, value = float(engine.CktElement.NormalAmps()), engine.Properties.Value
+        dss, kind = self._dss, element.partition(".")[0]
+        dss.Circuit.SetActiveElement(element)
+        rating_a, value = round(dss.CktElement.NormalAmps(), 2), dss.Properties.Value
         if kind == "line":
             from_wires = value("geometry") or value("spacing")
             stated = self._states("norma", element, kind, f"linecode.{value('linecode')}")

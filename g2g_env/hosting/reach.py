@@ -13,7 +13,7 @@ from g2g_env.envs.task import resolve_system
 from g2g_env.grid import FastGrid
 from g2g_env.grid.band import HIGH_PU, LOW_PU
 from g2g_env.grid.loads import ScheduledLoads
-from g2g_env.scenarios import Scenario, System, load_library, load_scenario
+from g2g_env.scenarios import Library, Scenario, System, load_library, load_scenario
 from g2g_env.sim import Episode, GridBackend
 from g2g_env.sim.arrays import Floats
 
@@ -132,10 +132,15 @@ def reach_warning(settings: EnvSettings) -> str | None:
     if any(others) or callable(settings.grid):
         return None
     system = resolve_system(settings)
-    # `stress` is meant to be partly beyond reach, so the system is judged by `train`.
-    split = "train" if settings.split == "stress" else settings.split
-    given = [load_scenario(source) for source in settings.scenarios]
-    return warning_for(system, sample_reach(system, given or load_library(settings.library or system)[split]))
+    scenarios: Sequence[Scenario] = [load_scenario(source) for source in settings.scenarios]
+    scenarios = scenarios or judged_scenarios(load_library(settings.library or system), settings.split)
+    return warning_for(system, sample_reach(system, scenarios))
+
+
+def judged_scenarios(library: Library, split: str = "train") -> Sequence[Scenario]:
+    """A split, or else another that the library has. `stress` is meant to be partly beyond reach: it is last."""
+    filled = [name for name, recipes in library.recipes.items() if recipes]
+    return library[min(filled, key=lambda name: (name == "stress", name != split), default=split)]
 
 
 def warning_for(system: System, reach: Reach) -> str | None:

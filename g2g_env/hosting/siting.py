@@ -74,8 +74,8 @@ class Survey:
                 "to put a datacenter on. To use a bus with fewer phases, name it with --bus."
             )
         self.candidates = len(candidates)
-        upstream = [each for bus in given for each in _spread(self._upstream(bus, candidates), 8)]
-        buses = list(dict.fromkeys([*given, *upstream, *_spread(candidates, _MOST_SURVEYED * others)]))
+        upstream = [each for bus in given for each in spread(self._upstream(bus, candidates), 8)]
+        buses = list(dict.fromkeys([*given, *upstream, *spread(candidates, _MOST_SURVEYED * others)]))
         with trial_load(feeder, buses) as load:
             self._base, self._elements = load.base, load.elements
             self.effects = {bus: _effect(load, bus) for bus in buses}
@@ -164,7 +164,8 @@ class Survey:
         return siting.lost_share / 0.03 + overload / 0.3 + abs(misfit) + 2 * at_head
 
 
-def _spread(buses: Sequence[str], most: int) -> list[str]:
+def spread(buses: Sequence[str], most: int) -> list[str]:
+    """At most this many, evenly spaced."""
     return [
         buses[at]
         for at in np.unique(np.linspace(0, len(buses) - 1, min(most, len(buses))).round().astype(int))

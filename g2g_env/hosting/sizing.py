@@ -117,7 +117,7 @@ def _sized(survey: Survey, siting: Siting, total_kw: float | None, threads: int,
         report(f"rehearsing {sum(draft.site_kw.values()) / 1e3:.3g} MW")
         system = draft.system()
         with closing(ReachGauge(system)) as gauge:
-            drawn = _candidates(system, 4 * _SAMPLE)
+            drawn = candidates(system, 4 * _SAMPLE)
             likely = (each for each in drawn if promising(gauge.measure([each]))[0])
             scenarios = list(islice(likely, 16 if gauge.cost < 20_000 else 4))
         rehearsal = Rehearsal.of(system, scenarios, threads)
@@ -169,7 +169,7 @@ def _estimates(survey: Survey, siting: Siting, total_kw: float | None, report: R
             report(f"estimating {size_kw / 1e3:.3g} MW")
             draft = _drafted(survey, siting, size_kw, load_kw - size_kw)
             gauge = ReachGauge(system := draft.system(), grid)
-            grid, reach = gauge.grid, gauge.measure(_candidates(system, _SAMPLE))
+            grid, reach = gauge.grid, gauge.measure(candidates(system, _SAMPLE))
             kept = reach.stuck_share <= STUCK_SHARE
             began_up = np.array([base_pu[node] >= LOW_PU for node in system.node_names])
             lost = began_up & ~kept & reach.below_pu_s.any(axis=0)
@@ -236,6 +236,6 @@ def _completed(estimate: _Estimate, siting: Siting) -> Draft:
     return replace(draft, ignored=ignored, settings={"ofo": gains, **draft.settings})
 
 
-def _candidates(system: System, number: int) -> list[Scenario]:
+def candidates(system: System, number: int) -> list[Scenario]:
     """From the seeds of `train`, so that nothing is fitted to the other splits."""
     return [draw_recipe(system, seed).scenario(str(seed)) for seed in range(number)]

@@ -39,6 +39,7 @@ class TrialLoad:
 
     def __init__(self, feeder: Feeder, buses: Sequence[str], engine: engines.Engine) -> None:
         self.feeder, self.engine = feeder, engine
+        self._dss = dss = engines.direct(engine)
         self._legs: dict[str, list[Leg]] = {bus: [] for bus in buses}
         ports = [Port(bus, bus, POWER_FACTOR) for bus in self._legs]
         for first in range(0, len(ports), _PORTS_AT_ONCE):
@@ -47,19 +48,19 @@ class TrialLoad:
         self._shares: list[float] = []
 
         circuit.build(engine, feeder.recipe)
-        base_v = dict(zip(engine.Circuit.YNodeOrder(), engines.voltages_v(engine).tolist(), strict=True))
-        self._first_load = engine.Loads.Count() + 1
+        base_v = dict(zip(dss.Circuit.YNodeOrder(), engines.voltages_v(engine).tolist(), strict=True))
+        self._first_load = dss.Loads.Count() + 1
         for number in range(_MOST_LEGS):
-            engine.Text.Command(
+            dss.Text.Command(
                 f"new load.g2g_trial_{number} bus1={quoted(feeder.node_names[0])} phases=1 model=1 "
                 f"status=fixed kw=0 pf={POWER_FACTOR} vlowpu=0 vminpu=0 vmaxpu=10"
             )
         # OpenDSS numbers nodes as its elements name them. These come last, so moving them changes nothing.
-        engine.Solution.BuildYMatrix(2, True)
-        conductors = engine.Circuit.YNodeOrder()
+        dss.Solution.BuildYMatrix(2, True)
+        conductors = dss.Circuit.YNodeOrder()
         self._start_v = np.array([base_v.get(name, 0j) for name in conductors])
         self._meters = feeder.meter_arrays(feeder.node_names, [name.lower() for name in conductors])
-        names = [name.lower() for name in engine.PDElements.AllNames()]
+        names = [name.lower() for name in dss.PDElements.AllNames()]
         self._rated = np.flatnonzero([name.partition(".")[0] in _RATED_KINDS for name in names])
         self.elements = [names[position] for position in self._rated]
         if (base := self.solve(0)) is None:
@@ -72,29 +73,29 @@ class TrialLoad:
         for number in range(_MOST_LEGS):
             leg = legs[number % len(legs)]
             terminal = quoted(f"{bus}.{leg.phases[0]}.{leg.phases[1]}")
-            self.engine.Text.Command(f"edit load.g2g_trial_{number} bus1={terminal} kv={leg.rated_kv!r} kw=0")
+            self._dss.Text.Command(f"edit load.g2g_trial_{number} bus1={terminal} kv={leg.rated_kv!r} kw=0")
         self._shares = [leg.share for leg in legs]
-        self.engine.Solution.BuildYMatrix(2, True)
+        self._dss.Solution.BuildYMatrix(2, True)
 
     def solve(self, power_kw: float) -> Flow | None:
         """None if the feeder cannot carry it."""
-        engine = self.engine
+        engine, dss = self.engine, self._dss
         for number, share in enumerate(self._shares):
-            engine.Loads.Idx(self._first_load + number)
-            engine.Loads.kW(power_kw * share)
+            dss.Loads.Idx(self._first_load + number)
+            dss.Loads.kW(power_kw * share)
         engines.voltages_v(engine)[:] = self._start_v
         for tolerance_pu, iterations in _ATTEMPTS:
-            engine.Solution.Convergence(tolerance_pu)
-            engine.Solution.MaxIterations(iterations)
-            engine.Solution.SolveNoControl()
-            if engine.Solution.Converged() and np.isfinite(engines.voltages_v(engine)).all():
+            dss.Solution.Convergence(tolerance_pu)
+            dss.Solution.MaxIterations(iterations)
+            dss.Solution.SolveNoControl()
+            if dss.Solution.Converged() and np.isfinite(engines.voltages_v(engine)).all():
                 return self._flow()
         return None
 
     def _flow(self) -> Flow:
         volts, (first, second, base_v) = engines.voltages_v(self.engine), self._meters
         voltages_pu = abs(volts[first] - np.where(second == GROUND, 0, volts[second])) / base_v
-        percent = np.asarray(self.engine.PDElements.AllPctNorm(False), np.float64)[self._rated]
+        percent = np.asarray(self._dss.PDElements.AllPctNorm(False), np.float64)[self._rated]
         return Flow(voltages_pu, np.where(np.isfinite(percent) & (percent > 0), percent / 100, 0))
 
 

@@ -1,0 +1,132 @@
+"""The largest datacenter that each agent keeps within a budget of undervoltage, by simulation."""
+
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from math import inf, sqrt
+
+import numpy as np
+
+from g2g_env.benchmark.rollout import rollout
+from g2g_env.envs import Agent, Core, EnvSettings
+from g2g_env.errors import InputError, located
+from g2g_env.grid.band import LOW_PU
+from g2g_env.hosting.draft import rounded
+from g2g_env.hosting.reach import ReachGauge
+from g2g_env.hosting.resizing import Resizer
+
+BASELINE = "none"
+PRECISION = 0.01
+
+_EMPTY = 1e-9
+"""A share of its size at which a site has no replica and next to no base load."""
+_CURVE = np.linspace(0.65, 1.1, 6)
+"""The sizes that every agent runs, over the estimated limit at the smallest batch sizes."""
+_LEAST_MW, _MOST_MW = 1e-3, 1e6
+_HOUR_S = 3600
+
+
+@dataclass(frozen=True)
+class Point:
+    """One agent at one size, over all scenarios."""
+
+    size_mw: float
+    undervoltage_pu_s: float
+    """An hour, beyond what the scenarios have without the datacenter. Infinite if a power flow failed."""
+    metrics: dict[str, float]
+    """Means over the episodes."""
+
+
+@dataclass
+class Study:
+    """Runs agents at sizes, and keeps every point.
+
+    Only undervoltage counts, since that is what a load causes. Overvoltage falls as a datacenter grows, so
+    counting it would make a feeder with high taps or much PV unable to host a small one.
+    """
+
+    resizer: Resizer
+    settings: EnvSettings
+    agents: Mapping[str, Agent]
+    budget_pu_s: float
+    report: Callable[[str], None] = lambda stage: None
+    empty_pu_s: float = field(init=False, default=0.0)
+    """The undervoltage an hour that there is without the datacenter."""
+    points: dict[str, dict[float, Point]] = field(init=False, default_factory=dict)
+
+    def limits(self) -> dict[str, Point | None]:
+        """Each agent's largest size within the budget, to 1%. None if even 1 kW is over it."""
+        self.empty_pu_s = self._simulate(BASELINE, _EMPTY * self.resizer.own_mw).undervoltage_pu_s
+        if self.empty_pu_s == inf:
+            raise InputError(
+                "the power flow fails even without this datacenter. Make the other loads smaller."
+            )
+        for size_mw in _CURVE * estimated_limit_mw(self.resizer, self.budget_pu_s):
+            for agent in self.agents:
+                self.run(agent, rounded(size_mw))
+        return {agent: self._largest(agent) for agent in self.agents}
+
+    def run(self, agent: str, size_mw: float) -> Point:
+        points = self.points.setdefault(agent, {})
+        if size_mw not in points:
+            self.report(f"{agent} at {size_mw:g} MW")
+            points[size_mw] = self._simulate(agent, size_mw)
+        return points[size_mw]
+
+    def tokens_given_up(self, point: Point) -> float:
+        """As a share of those that `none` serves at the same size, whatever its voltages."""
+        held = self.run(BASELINE, point.size_mw).metrics["throughput_tok_s"]
+        return 1 - point.metrics["throughput_tok_s"] / held if held else 0.0
+
+    def _largest(self, agent: str) -> Point | None:
+        points = self.points[agent]
+        while True:
+            holds_mw = max(
+                (mw for mw, p in points.items() if p.undervoltage_pu_s <= self.budget_pu_s), default=0
+            )
+            breaks_mw = min((mw for mw in points if mw > holds_mw), default=inf)
+            if breaks_mw <= max(holds_mw * (1 + PRECISION), _LEAST_MW) or holds_mw > _MOST_MW:
+                return points.get(holds_mw)
+            size_mw = 1.25 * holds_mw if breaks_mw == inf else sqrt(holds_mw * breaks_mw) or 0.6 * breaks_mw
+            self.run(agent, rounded(size_mw, 4))
+
+    def _simulate(self, agent: str, size_mw: float) -> Point:
+        system, scenarios = self.resizer.at(size_mw)
+        under_pu_s, stepped = np.zeros(len(scenarios)), np.zeros(len(scenarios), np.bool_)
+
+        def watch(core: Core) -> None:
+            voltages_pu = core.plant.grid.state.voltages_pu
+            if len(low := np.flatnonzero(stepped & (voltages_pu.min(axis=1) < LOW_PU))):
+                under_pu_s[low] += np.maximum(LOW_PU - voltages_pu[low], 0).sum(axis=1)
+            stepped[:] = core.running
+
+        with located(agent):
+            settings = replace(self.settings, system=system)
+            outcomes = rollout(self.agents.get(agent, agent), settings, scenarios, watch=watch)
+        hours = sum(scenario.duration_s for scenario in scenarios) / _HOUR_S
+        added_pu_s = max(float(under_pu_s.sum()) / hours - self.empty_pu_s, 0)
+        means = {
+            name: float(np.mean([each.metrics[name] for each in outcomes])) for name in outcomes[0].metrics
+        }
+        return Point(size_mw, inf if any(each.diverged for each in outcomes) else added_pu_s, means)
+
+
+def estimated_limit_mw(resizer: Resizer, budget_pu_s: float) -> float:
+    """Roughly the size that the smallest batch sizes keep within the budget, from a sample of moments."""
+    with closing(ReachGauge(resizer.system)) as first:
+
+        def under_pu_s(size_mw: float) -> float:
+            system, scenarios = resizer.at(size_mw)
+            reach = ReachGauge(system, first.grid).measure(scenarios)
+            hours = sum(scenario.duration_s for scenario in scenarios) / _HOUR_S
+            return inf if reach.failed_share.any() else float(reach.below_pu_s.sum()) / hours
+
+        allowed_pu_s = under_pu_s(_EMPTY * resizer.own_mw) + budget_pu_s
+        holds_mw, breaks_mw, size_mw = 0.0, inf, resizer.own_mw
+        while breaks_mw > max(1.03 * holds_mw, _LEAST_MW) and holds_mw < _MOST_MW:
+            if under_pu_s(size_mw) <= allowed_pu_s:
+                holds_mw = size_mw
+            else:
+                breaks_mw = size_mw
+            size_mw = 2 * holds_mw if breaks_mw == inf else sqrt(holds_mw * breaks_mw) or breaks_mw / 2
+    return max(holds_mw, _LEAST_MW)
