@@ -12,11 +12,10 @@ all times a smooth step at `cutoff` for a ZIPV load. A branch that draws S at m 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import numpy as np
-
-from g2g_env.grid.engine import Complexes, Engine, each
+from g2g_env.grid.engine import Complexes, Engine, conductors_of, each, primitive_admittance_s, value_of
 
 GROUND = -1
 DEAD_PU = 0.5
@@ -57,6 +56,8 @@ class Law:
         edges = [(self.high, self.y_high)]
         if self.low > self.dead:
             edges.append((self.low, self.y_low + self.i_low / self.low))
+        elif self.dead > 0:
+            edges.append((self.dead, self.y_dead))
         return max(
             abs(
                 self.z
@@ -91,31 +92,31 @@ def zip_law(z: complex, i: complex, p: complex, low: float, high: float, dead: f
 
 def load_branches(engine: Engine) -> Iterator[Branch]:
     """The branches of each load. The load stays active while they are given."""
-    loads = engine.Loads
+    loads = engine.ActiveCircuit.Loads
     for _ in each(loads):
-        scale = engine.Solution.LoadMult() if loads.Status() == _VARIABLE_STATUS else 1.0
-        per_phase = complex(loads.kW(), -loads.kvar()) / 1e3 / loads.Phases()
-        dead = float(engine.Properties.Value("vlowpu"))
+        scale = engine.ActiveCircuit.Solution.LoadMult if loads.Status == _VARIABLE_STATUS else 1.0
+        per_phase = complex(loads.kW, -loads.kvar) / 1e3 / loads.Phases
+        dead = float(value_of(engine, "vlowpu"))
         law = _load_law(loads, per_phase * scale, 1j * per_phase.imag, dead)
-        for nodes, rated_v in _terminals(engine, loads.kV(), loads.IsDelta()):
+        for nodes, rated_v in _terminals(engine, loads.kV, loads.IsDelta):
             yield Branch(nodes, rated_v, law)
 
 
 def _load_law(loads: Any, y: complex, fixed_q: complex, dead: float) -> Law:
-    model, low, high = loads.Model(), loads.Vminpu(), loads.Vmaxpu()
+    model, low, high = loads.Model, loads.Vminpu, loads.Vmaxpu
     if model == 2:
         return zip_law(y, 0, 0, low, high, dead)
     if model == 5:
         return zip_law(0, y, 0, low, high, dead)
     if model == 8:
-        shares = loads.ZipV()
+        shares = loads.ZIPV.tolist()
         z, i, p = (complex(y.real * shares[k], y.imag * shares[k + 3]) for k in range(3))
         return replace(zip_law(z, i, p, low, high, dead), nominal=y, y_dead=y, cutoff=shares[6])
     law = zip_law(0, 0, y, low, high, dead)
     if model == 3:
         return replace(law, p=y.real, z=1j * y.imag)
     if model == 4:
-        return _with_exponents(law, loads.CVRwatts(), loads.CVRvars())
+        return _with_exponents(law, loads.CVRwatts, loads.CVRvars)
     if model in (6, 7):
         law = replace(law, y_low=y.real / low**2 + fixed_q, i_low=0, y_high=y.real / high**2 + fixed_q)
         return replace(law, p=y.real + fixed_q) if model == 6 else replace(law, p=y.real, z=fixed_q)
@@ -135,30 +136,39 @@ def generator_branches(engine: Engine, volts: Complexes) -> list[Branch] | None:
 
     Its set point depends on curves, limits and controls, so it is read from the solution, `volts`.
     """
-    value = engine.Properties.Value
+    value = partial(value_of, engine)
     model = int(value("model"))
-    names = [name.lower() for name in engine.CktElement.AllPropertyNames()]
+    names = [name.lower() for name in engine.ActiveCircuit.ActiveCktElement.AllPropertyNames]
     if model not in (1, 2) or any(value(n)[0] in "YT" for n in ("balanced", "limitcurrent") if n in names):
         return None
     low, high = float(value("vminpu")), float(value("vmaxpu"))
-    terminals = list(_terminals(engine, float(value("kv")), value("conn").lower() in ("delta", "ll")))
+    delta = value("conn").lower() in ("delta", "ll")
+    terminals = list(_terminals(engine, float(value("kv")), delta))
+    # Outside its band OpenDSS divides a delta's admittance by 3, also where one phase makes that a jump.
+    outside = 1 / 3 if delta and len(terminals) not in (2, 3) else 1
     drawn = 0.0
-    for (first, second), rated_v in terminals:
-        m = (
-            abs((volts[first] if first != GROUND else 0) - (volts[second] if second != GROUND else 0))
-            / rated_v
-        )
-        drawn += (m / (np.clip(m, low, high) if model == 1 else 1)) ** 2
-    power_kw, power_kvar = engine.CktElement.TotalPowers()[:2]
+    for ends, rated_v in terminals:
+        first_v, second_v = (0 if end == GROUND else volts[end] for end in ends)
+        m = abs(first_v - second_v) / rated_v
+        if model == 2:
+            drawn += m**2
+        elif m > 0:
+            drawn += 1 if low < m <= high else outside * (m / (low if m <= low else high)) ** 2
+    power_kw, power_kvar = engine.ActiveCircuit.ActiveCktElement.TotalPowers[:2]
     y = complex(power_kw, -power_kvar) / 1e3 / drawn if drawn else 0j
-    law = Law(low, low, high, 0, y / low**2, 0, 0, y / high**2, p=y) if model == 1 else zip_law(y, 0, 0, 1, 1)
+    law = zip_law(y, 0, 0, 1, 1)
+    if model == 1:
+        # Only OpenDSS's own matrix leads to the same one of the two solutions at a jump.
+        nominal = 0 if outside == 1 else -primitive_admittance_s(engine)[0, 1] * terminals[0][1] ** 2 / 1e6
+        y_low, y_high = outside * y / (low or 1) ** 2, outside * y / high**2
+        law = Law(low, low, high, complex(nominal), y_low, 0, 0, y_high, p=y)
     return [Branch(nodes, rated_v, law) for nodes, rated_v in terminals]
 
 
 def _terminals(engine: Engine, kv: float, delta: bool) -> Iterator[tuple[tuple[int, int], float]]:
     """The active element's pairs of nodes, each with its rated voltage."""
-    nodes = [int(reference) - 1 for reference in engine.CktElement.NodeRef()]
-    phases = engine.CktElement.NumPhases()
+    nodes = conductors_of(engine)
+    phases = engine.ActiveCircuit.ActiveCktElement.NumPhases
     rated_v = 1e3 * kv / (3**0.5 if phases in (2, 3) and not delta else 1)
     for phase in range(phases):
         first, second = nodes[phase], nodes[(phase + 1) % len(nodes)] if delta else nodes[-1]

@@ -1,71 +1,76 @@
-"""What may be said of an element in a feeder's script: nothing that runs code or touches a file."""
+"""What may be said of an element in a feeder's script: nothing that runs code, touches a file or crashes."""
 
-from g2g_env.errors import InputError
-from g2g_env.grid.syntax import Word, expand
+import re
+from collections.abc import Iterable, Iterator
 
-SHAPES = ("loadshape", "tshape", "priceshape", "growthshape")
+from g2g_env.errors import InputError, unknown
+from g2g_env.grid.curves import SHAPES
+from g2g_env.grid.data_files import DataFiles
+from g2g_env.grid.language import language
+from g2g_env.grid.syntax import Word
 
-_DATA_FILES = ("csvfile", "sngfile", "dblfile", "pqcsvfile")
+Properties = list[tuple[str, Word]]
+"""Words, each with the full name of the property that it sets."""
+
 _LIBRARIES = ("usermodel", "shaftmodel", "dynadll")
-_OUTPUTS = ("debugtrace",)
-
-# How many leading properties of a class are plain values. Later ones must be given by name, to be checked.
-_PLAIN_PROPERTIES = {
-    "generator": 20,
-    "pvsystem": 20,
-    "storage": 20,
-    "capcontrol": 16,
-    "regcontrol": 16,
-    "indmach012": 8,
-    "xycurve": 4,
-    "spectrum": 4,
-    **dict.fromkeys(SHAPES, 3),
-}
-# Short names that OpenDSS reads as a harmless property, though they also start one of those above.
-_HARMLESS = {"d", "de", "s", "p"}
+_COUNTED_FROM_ONE = ("windings", "winding", "terminal", "monitoredterm", "switchedterm")
+_WATCHED = {*_LIBRARIES, *_COUNTED_FROM_ONE, "", "action", "debugtrace", "memorymapping"}
+_WITH_FILE_ACTIONS = ("monitor", "energymeter", *SHAPES)
+_NOT_POSITIVE = re.compile(r"-[\d.]+|[0.]+")
+_PLAIN_NAME = re.compile(r"[^\s\"'()\[\]{},=]*")
+_FLAT_SPECTRUM = [Word(name, "1") for name in ("numharm", "harmonic", "%mag", "angle")]
 
 
-def is_data_file(kind: str, word: Word) -> bool:
-    """Whether this property names a file that holds a whole curve."""
-    curves = (*SHAPES, "xycurve", "spectrum")
-    return kind in curves and word.name not in ("s", "p") and expand(word.name, _DATA_FILES) is not None
-
-
-def vetted(kind: str, words: list[Word], where: str) -> list[Word]:
+def vetted(kind: str, properties: Properties, where: str) -> Properties:
     """The properties of an element of class `kind`, without those that write files."""
-    if kind in ("monitor", "energymeter"):
-        return _without_actions(words)
-    if kind not in _PLAIN_PROPERTIES:
-        return words
-    kept = []
-    for position, word in enumerate(words):
-        if not word.name and (position >= _PLAIN_PROPERTIES[kind] or (position and words[position - 1].name)):
-            raise InputError(f"{where}: give the {kind}'s value {word.value[:40]} a name, as in name=value.")
-        if kind in SHAPES and word.name.startswith("mem"):  # memory mapping needs the files
-            continue
-        if word.name in _HARMLESS or kind in SHAPES:
-            kept.append(word)
-        elif expand(word.name, _LIBRARIES):
-            if word.text:
-                raise InputError(
-                    f"{where}: {word} would load a program library, which a feeder file may not do. "
-                    "Remove it and use one of OpenDSS's own models."
-                )
-        elif not expand(word.name, _OUTPUTS):
-            kept.append(word)
-    return _without_actions(kept) if kind in SHAPES else kept
+    if _WATCHED.isdisjoint(name for name, _ in properties):
+        return properties
+    kept, in_place = [], True
+    for name, word in properties:
+        if name not in _WATCHED or _is_kept(kind, name, word, where):
+            kept.append((name, word if in_place or word.name else Word(name, word.value)))
+            in_place = True
+        elif word.is_empty:  # OpenDSS would stop here
+            break
+        else:
+            in_place = False
+    return kept
 
 
-def _without_actions(words: list[Word]) -> list[Word]:
-    """Drop `action=save` and its like, named or in its place after two or more other values."""
-    return [
-        word
-        for position, word in enumerate(words)
-        if not (expand(word.name, ("action",)) and word.text[:1].lower() != "n")
-        and (word.name or (position < 2 and not words[0].name) or word.value[0] in "[(0123456789")
-    ]
+def _is_kept(kind: str, name: str, word: Word, where: str) -> bool:
+    if not name and not word.name:
+        raise InputError(f"{where}: the {kind} has no property left for the value {word.value[:40]}.")
+    if not name and not _PLAIN_NAME.fullmatch(word.name):  # any other is for OpenDSS to judge
+        raise unknown(f"property of a {kind}", word.name[:40], language().properties[kind].names, where)
+    if name in _LIBRARIES and word.text:
+        raise InputError(
+            f"{where}: {name}={word.value} would load a program library, which a feeder file may not do. "
+            "Remove it and use one of OpenDSS's own models."
+        )
+    if name in _COUNTED_FROM_ONE and _NOT_POSITIVE.fullmatch(word.text):
+        raise InputError(f"{where}: the {kind}'s {name} is counted from 1; got {word.text}.")
+    if name == "action":
+        return kind not in _WITH_FILE_ACTIONS or word.text[:1].lower() == "n"  # a shape's `normalize`
+    if name == "debugtrace":
+        return kind == "relay"  # its trace stays in memory
+    return name not in (*_LIBRARIES, "memorymapping")
 
 
-def sets_power(words: list[Word]) -> bool:
-    """Whether a shape says `useactual=yes`, which makes its peak the power of the loads that use it."""
-    return any(expand(word.name, ("useactual",)) and word.text[:1].lower() in ("y", "t") for word in words)
+def with_files_read(kind: str, properties: Properties, files: DataFiles) -> Iterator[tuple[str, list[Word]]]:
+    """For each property, the words that stand for it and name no file."""
+    lists = language().lists
+    for name, word in properties:
+        if name == "csvfile" and kind == "spectrum":  # only harmonic studies read it
+            yield name, _FLAT_SPECTRUM
+        else:
+            yield name, [files.inlined(word, names=name in lists) if "=" in word.value else word]
+
+
+def joined(replacements: Iterable[tuple[str, list[Word]]]) -> list[Word]:
+    """The words in a row. A value alone gets its name where what came before it has been replaced."""
+    words: list[Word] = []
+    in_place = True
+    for name, new in replacements:
+        words += new if in_place else [Word(word.name or name, word.value) for word in new]
+        in_place = len(new) == 1
+    return words

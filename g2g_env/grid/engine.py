@@ -1,12 +1,14 @@
-"""A pool of OpenDSS contexts. Each holds one circuit; a dropped one is never freed, so they are reused."""
+"""A pool of OpenDSS contexts. Each holds one circuit; a dropped one is never freed, so they are reused.
 
-import sys
+They come from DSS-Python, the layer under opendssdirect.py. That one imports pandas, which would make an
+env a third slower to start.
+"""
+
+import json
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from importlib import import_module
-from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,7 +17,7 @@ from numpy.typing import NDArray
 Complexes = NDArray[np.complex128]
 
 Engine: TypeAlias = Any
-"""An opendssdirect.py context. The library has no type information."""
+"""A DSS-Python context. The library has no type information."""
 
 # These two settings outlive `Clear`, so one feeder's would leak into the next.
 _FRESH = ("clear", "set defaultbasefrequency=60", "new circuit.empty", "set earthmodel=deri", "clear")
@@ -24,28 +26,9 @@ _idle: list[Engine] = []
 _creating = threading.Lock()
 
 
-class _WaitingModule(ModuleType):
-    def __getattr__(self, name: str) -> Any:
-        if sys.modules.get(self.__name__) is self:
-            raise AttributeError(name)
-        return getattr(import_module(self.__name__), name)
-
-
-@cache
-def _library() -> Any:
-    """opendssdirect.py. It would import pandas, which takes half a second, so it gets one that waits."""
-    waiting = _WaitingModule("pandas")
-    sys.modules.setdefault("pandas", waiting)
-    try:
-        return import_module("opendssdirect")
-    finally:
-        if sys.modules.get("pandas") is waiting:
-            del sys.modules["pandas"]
-
-
 def engine_error() -> type[Exception]:
     """What OpenDSS raises."""
-    error: type[Exception] = _library().DSSException
+    error: type[Exception] = import_module("dss").DSSException
     return error
 
 
@@ -55,9 +38,14 @@ def acquire() -> Engine:
         engine = _idle.pop()
     except IndexError:
         engine = _create()
-    for command in _FRESH:
-        engine.Text.Command(command)
+    empty(engine)
     return engine
+
+
+def empty(engine: Engine) -> None:
+    """Make a context as new."""
+    for command in _FRESH:
+        engine.Text.Command = command
 
 
 def release(engine: Engine) -> None:
@@ -75,50 +63,81 @@ def borrowed() -> Iterator[Engine]:
         release(engine)
 
 
+def direct(engine: Engine) -> Any:
+    """The same context with the interface of opendssdirect.py."""
+    return engine.to_opendssdirect()
+
+
 def _create() -> Engine:
     # A new context would move the working directory. The switch is process-wide, so it is put back.
     with _creating:
-        opendssdirect = _library()
-        allowed = opendssdirect.Basic.AllowChangeDir()
-        opendssdirect.Basic.AllowChangeDir(False)
+        first = import_module("dss").DSS
+        allowed, first.AllowChangeDir = first.AllowChangeDir, False
         try:
-            return opendssdirect.NewContext()
+            return first.NewContext()
         finally:
-            opendssdirect.Basic.AllowChangeDir(allowed)
+            first.AllowChangeDir = allowed
+
+
+def c_functions(engine: Engine) -> Any:
+    """The context's C functions, which are not each followed by a check for errors."""
+    return engine._lib
+
+
+def schema(engine: Engine) -> Any:
+    """OpenDSS's description of its classes and their properties."""
+    api = engine._api_util
+    return json.loads(api.ffi.string(api.lib_unpatched.DSS_ExtractSchema(api.ctx, False)))
 
 
 def _view(engine: Engine, pointer: Any) -> Complexes:
-    size = (engine.Circuit.NumNodes() + 1) * np.dtype(np.complex128).itemsize
-    return np.frombuffer(engine.dss_ffi.buffer(pointer, size), np.complex128)[1:]  # entry 0 is the ground
+    size = (engine.ActiveCircuit.NumNodes + 1) * np.dtype(np.complex128).itemsize
+    return np.frombuffer(engine._api_util.ffi.buffer(pointer, size), np.complex128)[1:]  # 0 is the ground
 
 
 def voltages_v(engine: Engine) -> Complexes:
     """A writable view of the solver's voltages in `YNodeOrder`, valid until the circuit's buses change."""
-    return _view(engine, engine.YMatrix.VVector())
+    return _view(engine, engine.YMatrix.GetVPointer())
 
 
 def source_currents_a(engine: Engine) -> Complexes:
     """The Norton currents of all sources, in `YNodeOrder`."""
     engine.YMatrix.ZeroInjCurr()
     engine.YMatrix.GetSourceInjCurrents()
-    return _view(engine, engine.YMatrix.IVector()).copy()
+    return _view(engine, engine.YMatrix.GetIPointer()).copy()
 
 
 def each(collection: Any) -> Iterator[str]:
-    """Make each enabled element of a collection such as `engine.Loads` active in turn, and give its name."""
-    found = collection.First()
+    """Make each enabled element of a collection, such as the circuit's `Loads`, active and give its name."""
+    found = collection.First
     while found:
-        yield collection.Name()
-        found = collection.Next()
+        yield collection.Name
+        found = collection.Next
+
+
+def enabled(engine: Engine, *kinds: str) -> Iterator[str]:
+    """Make each enabled element of these classes active in turn, and give its name, as "Load.house"."""
+    circuit = engine.ActiveCircuit
+    for kind in kinds:
+        circuit.SetActiveClass(kind)
+        for name in circuit.ActiveClass.AllNames if circuit.ActiveClass.Count else ():
+            circuit.SetActiveElement(f"{kind}.{name}")
+            if circuit.ActiveCktElement.Enabled:
+                yield circuit.ActiveCktElement.Name
+
+
+def value_of(engine: Engine, name: str) -> str:
+    """A property of the active element."""
+    return str(engine.ActiveCircuit.ActiveDSSElement.Properties(name).Val)
+
+
+def conductors_of(engine: Engine) -> list[int]:
+    """The active element's conductors as positions in `YNodeOrder`. The ground is -1."""
+    return [reference - 1 for reference in engine.ActiveCircuit.ActiveCktElement.NodeRef.tolist()]
 
 
 def primitive_admittance_s(engine: Engine) -> Complexes:
     """The active element's admittance matrix over its conductors."""
-    values = np.asarray(engine.CktElement.YPrim(), np.float64).view(np.complex128)
+    values = np.asarray(engine.ActiveCircuit.ActiveCktElement.Yprim).ravel("K").view(np.complex128)
     size = round(len(values) ** 0.5)
     return values.reshape(size, size).T
-
-
-def direct(engine: Engine) -> Any:
-    """The same context with the interface of opendssdirect.py."""
-    return engine

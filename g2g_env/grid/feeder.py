@@ -1,8 +1,9 @@
 """A loaded feeder: its nodes, regulators, map and base case."""
 
 import fnmatch
+import hashlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -27,16 +28,16 @@ class Feeder:
     """What `load_feeder` gives. It never changes, and needs neither its files nor an OpenDSS context."""
 
     path: Path
-    digest: str
+    circuit_digest: str = field(repr=False)
     """A hash of the circuit's commands, taps and source voltage, whatever the files' names and encoding."""
     node_names: tuple[str, ...] = field(repr=False)
     """Every energised phase conductor, as "671.1"."""
     meters: Mapping[str, Meter] = field(repr=False)
     """What is measured for each of `node_names`."""
+    unlike_opendss: frozenset[str] = field(repr=False)
+    """The buses whose meters differ from OpenDSS's per-unit voltages, which are to the ground."""
     source_bus: str
     bus_phases: Mapping[str, tuple[int, ...]] = field(repr=False)
-    base_voltages_pu: Floats = field(repr=False)
-    """(nodes,), with nothing attached."""
     base_kv: Mapping[str, float] = field(repr=False)
     """Each bus's base voltage, from line to neutral."""
     coordinates: Mapping[str, tuple[float, float]] = field(repr=False)
@@ -46,6 +47,30 @@ class Feeder:
     tap_changers: tuple[Regulator, ...] = field(repr=False)
     recipe: Recipe = field(repr=False)
     network: Network = field(repr=False)
+
+    @cached_property
+    def base_voltages_pu(self) -> Floats:
+        """(nodes,), with nothing attached."""
+        first, second, base_v = self.meter_arrays(self.node_names)
+        phasors = self.network.voltages_pu
+        across = phasors[first] - np.where(second == GROUND, 0, phasors[second])
+        voltages_pu = np.asarray(abs(across) * (self.network.base_v[first] / base_v))
+        voltages_pu.setflags(write=False)
+        return voltages_pu
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of the circuit and of what is measured in it."""
+        return self.digest_at(self.unlike_opendss)
+
+    def digest_at(self, buses: Iterable[str]) -> str:
+        """`digest` for a study that neither monitors nor loads any bus but these."""
+        counted = sorted(self.unlike_opendss.intersection(buses))
+        if not counted:
+            return self.circuit_digest
+        meters = (self.meters[f"{bus}.{phase}"] for bus in counted for phase in self.bus_phases.get(bus, ()))
+        measured = [(meter.first, meter.second, f"{meter.base_v:.6g}") for meter in meters]
+        return hashlib.sha256(repr((self.circuit_digest, counted, measured)).encode()).hexdigest()
 
     @property
     def regulators(self) -> tuple[str, ...]:

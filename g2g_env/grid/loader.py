@@ -1,8 +1,9 @@
 """Loads a feeder from OpenDSS files."""
 
-import hashlib
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
 
@@ -10,28 +11,38 @@ import numpy as np
 
 from g2g_env.errors import InputError
 from g2g_env.grid import engine as engines
-from g2g_env.grid.circuit import Recipe, build
+from g2g_env.grid.circuit import Recipe, build, solve_base_case
 from g2g_env.grid.feeder import Feeder
-from g2g_env.grid.meters import Meter
-from g2g_env.grid.network import Network, read_network
-from g2g_env.grid.script import Script, read_script
+from g2g_env.grid.isolation import Mark, isolated, unmarked
+from g2g_env.grid.language import language
+from g2g_env.grid.meters import Metering, place_meters
+from g2g_env.grid.network import read_network
+from g2g_env.grid.regulators import Regulator
+from g2g_env.grid.script import read_script
 from g2g_env.grid.sources import Sources
+from g2g_env.grid.transcript import digest_of
+from g2g_env.grid.wiring import bus_of, number_of, read_wiring
+from g2g_env.sim.commands import TAP_STEP_PU
 
-ENERGISED_PU = 0.4
-"""An open conductor picks up some voltage from its neighbours, but less than this."""
-
+_BUILT_IN = Path(__file__).resolve().parent.parent / "data" / "feeders"
 _MOST_CACHED = 16
 _cache: dict[tuple[object, ...], tuple[Sources, Feeder]] = {}
 
 
 def load_feeder(
-    path: Path | str, *, taps: Mapping[str, int] | None = None, source_pu: float | None = None
+    path: Path | str,
+    *,
+    taps: Mapping[str, int] | None = None,
+    source_pu: float | None = None,
+    voltages_to_ground: bool | None = None,
 ) -> Feeder:
     """Load the feeder whose OpenDSS master file is `path`, and solve its base case.
 
     `taps` holds regulators, by their transformers' names, at whole steps of their own range. Other taps
     and the capacitors stay where the feeder's own controls settle. `source_pu` replaces the source's
-    voltage. The result is reused for as long as the files' content stays the same.
+    voltage. Voltages are those that a load would see, or with `voltages_to_ground`, which is the default
+    for the built-in feeders, OpenDSS's own per-unit values. The result is reused for as long as the
+    files' content stays the same.
     """
     path = Path(path).resolve()
     if not path.is_file():
@@ -39,13 +50,17 @@ def load_feeder(
     steps = _checked_taps(taps or {}, path)
     if source_pu is not None and not (isinstance(source_pu, Real) and 0.5 <= source_pu <= 1.5):
         raise InputError(f"{path}: source_pu must be from 0.5 to 1.5; got {source_pu!r}.")
-    key = (path, tuple(steps.items()), source_pu)
+    if voltages_to_ground not in (None, True, False):
+        raise InputError(f"{path}: voltages_to_ground is True or False; got {voltages_to_ground!r}.")
+    built_in = path.is_relative_to(_BUILT_IN)
+    to_ground = built_in if voltages_to_ground is None else bool(voltages_to_ground)
+    key = (path, tuple(steps.items()), source_pu, to_ground)
     cached = _cache.pop(key, None)
     if cached is None or not cached[0].unchanged():
+        language()  # read here, it outlives the fork
         with engines.borrowed() as engine:
-            script = read_script(path, engine)
-            recipe = Recipe(str(path), tuple(script.statements), steps, source_pu and float(source_pu))
-            cached = script.sources, _solved(engine, path, script, recipe)
+            work = partial(_load, engine, path, steps, source_pu and float(source_pu), to_ground)
+            cached = work(unmarked) if built_in else isolated(work)
     _cache[key] = cached
     for oldest in list(_cache)[:-_MOST_CACHED]:
         _cache.pop(oldest, None)
@@ -61,79 +76,97 @@ def _checked_taps(taps: Mapping[str, int], path: Path) -> dict[str, int]:
     return dict(sorted(steps.items()))
 
 
-def _solved(engine: engines.Engine, path: Path, script: Script, recipe: Recipe) -> Feeder:
-    regulators, notes = build(engine, recipe)
-    engine.Vsources.Name("source")
-    source_bus = engine.CktElement.BusNames()[0].partition(".")[0].lower()
-    frequency_hz = float(engine.Solution.Frequency())
-    all_nodes = [name.lower() for name in engine.Circuit.AllNodeNames()]
-    network = read_network(engine, regulators)
+def _load(
+    engine: engines.Engine,
+    path: Path,
+    taps: dict[str, int],
+    source_pu: float | None,
+    to_ground: bool,
+    mark: Mark,
+) -> tuple[Sources, Feeder]:
+    mark(str(path))
+    script = read_script(path, engine, mark)
+    recipe = Recipe(str(path), tuple(script.statements), taps, source_pu)
+    mark(f"{path}, in solving the base case")
+    regulators, notes = solve_base_case(engine, recipe)
+    circuit = engine.ActiveCircuit
+    circuit.Vsources.Name = "source"
+    source_bus = circuit.ActiveCktElement.BusNames[0].partition(".")[0].lower()
+    frequency_hz = float(circuit.Solution.Frequency)
+    all_nodes = [name.lower() for name in circuit.AllNodeNames]
+    base_case_v, wiring = engines.voltages_v(engine).copy(), read_wiring(engine)
+    # Without a list OpenDSS picks from one of its own, which says nothing of this feeder.
+    given = recipe.has("set voltagebases") or recipe.has("setkvbase")
+    listed_v = {bus.Name.lower(): 1e3 * bus.kVBase for bus in circuit.Buses if given and bus.kVBase}
+    network = read_network(engine, regulators, listed_v)
+    metering = place_meters(wiring, network, listed_v, to_ground=to_ground)
+    network = network.rebased(metering.bases_v)
 
-    _check_bases_fit(engine, network, path)
-    voltages_pu = _energised(network, all_nodes, source_bus, path, notes)
-    bus_phases: dict[str, tuple[int, ...]] = {}
-    for node in voltages_pu:
-        bus, _, phase = node.rpartition(".")
-        bus_phases[bus] = (*bus_phases.get(bus, ()), int(phase))
-    base_v = {node.rpartition(".")[0]: base for node, base in zip(network.nodes, network.base_v, strict=True)}
-    base_voltages_pu = np.array(list(voltages_pu.values()))
-    base_voltages_pu.setflags(write=False)
-    content = repr(([statement.text for statement in recipe.statements], recipe.taps, recipe.source_pu))
-    return Feeder(
+    bus_phases = _bus_phases(metering, all_nodes, source_bus, path, notes)
+    node_names = tuple(f"{bus}.{phase}" for bus, phases in bus_phases.items() for phase in phases)
+    whole = _depends_on_optional_commands(engine, recipe, base_case_v)
+    feeder = Feeder(
         path=path,
-        digest=hashlib.sha256(content.encode()).hexdigest(),
-        node_names=tuple(voltages_pu),
-        meters={node: Meter(node, None, float(base_v[node.rpartition(".")[0]])) for node in voltages_pu},
+        circuit_digest=digest_of(recipe.statements, _hashed_taps(taps, regulators), source_pu, whole=whole),
+        node_names=node_names,
+        meters={node: metering.meters[node] for node in node_names},
+        unlike_opendss=frozenset(metering.unlike_opendss),
         source_bus=source_bus,
         bus_phases=bus_phases,
-        base_voltages_pu=base_voltages_pu,
-        base_kv={bus: float(base_v[bus]) / 1e3 for bus in bus_phases},
+        base_kv={bus: metering.bases_v[bus] / 1e3 for bus in bus_phases},
         coordinates={bus: script.coordinates[bus] for bus in bus_phases if bus in script.coordinates},
         frequency_hz=frequency_hz,
-        notes=(*script.notes, *notes),
+        notes=(*script.notes, *notes, *metering.notes),
         tap_changers=tuple(regulators),
         recipe=recipe,
         network=network,
     )
+    if odd := [
+        node for node, pu in zip(node_names, feeder.base_voltages_pu, strict=True) if not 0.8 < pu < 1.2
+    ]:
+        note = f"{len(odd)} node(s) are outside 0.8-1.2 pu, such as {odd[0]}: check the kV ratings and bases."
+        feeder = replace(feeder, notes=(*feeder.notes, note))
+    return script.sources, feeder
 
 
-def _check_bases_fit(engine: engines.Engine, network: Network, path: Path) -> None:
-    """OpenDSS gives a bus the nearest base in the list, however far off that is."""
-    highest: dict[str, tuple[float, float]] = {}
-    for node, pu, base_v in zip(network.nodes, abs(network.voltages_pu), network.base_v, strict=True):
-        bus = node.rpartition(".")[0]
-        highest[bus] = max(highest.get(bus, (0, 0)), (pu, pu * base_v / 1e3))
-    # A grounded corner of a delta puts the other two at sqrt(3).
-    misfits = [bus for bus, (pu, _) in highest.items() if pu > math.sqrt(3) + 0.2]
-    for _ in engines.each(engine.Transformers):
-        for winding, terminal in enumerate(engine.CktElement.BusNames(), 1):
-            engine.Transformers.Wdg(winding)
-            pu, kv = highest.get(bus := terminal.partition(".")[0].lower(), (0, 0))
-            if pu < ENERGISED_PU and kv > engine.Transformers.kV() / 2:
-                misfits.append(bus)
-    if misfits:
-        raise InputError(
-            f"{path}: bus {misfits[0]} is at {highest[misfits[0]][0]:.3g} pu, so its voltage base is "
-            "missing. List every line-to-line kV level in `Set VoltageBases=[...]`, then `CalcVoltageBases`."
-        )
-
-
-def _energised(
-    network: Network, all_nodes: list[str], source_bus: str, path: Path, notes: list[str]
-) -> dict[str, float]:
-    """The voltage of each live phase conductor, by bus and then by phase."""
-    solved = dict(zip(network.nodes, abs(network.voltages_pu).tolist(), strict=True))
-    buses = dict.fromkeys(node.rpartition(".")[0] for node in all_nodes)
-    present = set(all_nodes)
-    phases = [node for bus in buses for phase in "123" if (node := f"{bus}.{phase}") in present]
-    live = {node: solved[node] for node in phases if solved.get(node, 0) > ENERGISED_PU}
-    if all(node.rpartition(".")[0] == source_bus for node in live):
+def _bus_phases(
+    metering: Metering, all_nodes: list[str], source_bus: str, path: Path, notes: list[str]
+) -> dict[str, tuple[int, ...]]:
+    """The energised phases of each bus that has any, in OpenDSS's order of buses."""
+    found = {
+        bus: phases
+        for bus in dict.fromkeys(map(bus_of, all_nodes))
+        if (phases := tuple(phase for phase in (1, 2, 3) if f"{bus}.{phase}" in metering.meters))
+    }
+    if not found.keys() - {source_bus}:
         raise InputError(
             f"{path}: the base case is dead: no bus beyond the source, {source_bus!r}, has a voltage. "
-            "Check the source's bus, kV and pu, the first line or transformer, and the voltage bases."
+            "Check the source's bus, kV and pu, and the first line or transformer."
         )
-    if dead := [node for node in phases if node not in live]:
+    known = metering.meters.keys() | metering.neutrals
+    if dead := [node for node in all_nodes if number_of(node) <= 3 and node not in known]:
         notes.append(f"Left out {len(dead)} node(s) with no voltage, such as {', '.join(dead[:5])}.")
-    if odd := [node for node, voltage in live.items() if not 0.8 < voltage < 1.2]:
-        notes.append(f"{len(odd)} node(s) are outside 0.8-1.2 pu, such as {odd[0]}: check the voltage bases.")
-    return live
+    return found
+
+
+def _hashed_taps(taps: dict[str, int], regulators: list[Regulator]) -> dict[str, float]:
+    """A step stands for itself only where it is the usual 0.00625, and else its ratio does."""
+    ratios = {each.name: each.step_ratio(taps[each.name]) for each in regulators if each.name in taps}
+    return {
+        name: tap if math.isclose(ratios[name], 1 + TAP_STEP_PU * tap) else ratios[name]
+        for name, tap in taps.items()
+    }
+
+
+def _depends_on_optional_commands(engine: engines.Engine, recipe: Recipe, base_v: engines.Complexes) -> bool:
+    """Whether the base case, whose voltages are `base_v`, is another without them."""
+    needed = tuple(statement for statement in recipe.statements if not statement.optional)
+    if len(needed) == len(recipe.statements):
+        return False
+    engines.empty(engine)
+    try:
+        build(engine, replace(recipe, statements=needed))
+    except InputError:
+        return True
+    without_v = engines.voltages_v(engine)
+    return without_v.shape != base_v.shape or not np.allclose(without_v, base_v, rtol=1e-6, atol=1e-3)

@@ -1,6 +1,6 @@
 """The electrical model of a solved OpenDSS circuit, as arrays in per unit of 1 MVA a phase."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias, cast
@@ -11,7 +11,15 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from g2g_env.grid.branches import GROUND, Branch, generator_branches, load_branches
-from g2g_env.grid.engine import Complexes, Engine, primitive_admittance_s, source_currents_a, voltages_v
+from g2g_env.grid.engine import (
+    Complexes,
+    Engine,
+    conductors_of,
+    enabled,
+    primitive_admittance_s,
+    source_currents_a,
+    voltages_v,
+)
 from g2g_env.grid.regulators import Regulator
 from g2g_env.sim.arrays import Floats, Ints
 
@@ -39,6 +47,27 @@ class Network:
     """For each regulator, the parts of the admittance that go with 1 / ratio and 1 / ratio^2."""
     not_modelled: tuple[str, ...]
     """Elements that only OpenDSS can solve."""
+
+    @property
+    def admittance_s(self) -> Matrix:
+        """`admittance_pu` in siemens."""
+        return _scaled(self.admittance_pu, BASE_VA**0.5 / self.base_v)
+
+    def rebased(self, bases_v: Mapping[str, float]) -> "Network":
+        """The same network, on these buses' bases where they have one."""
+        given_v = np.array([bases_v.get(node.rpartition(".")[0], 0) for node in self.nodes])
+        base_v = np.where(given_v > 0, given_v, self.base_v)
+        if (base_v == self.base_v).all():
+            return self
+        ratios = base_v / self.base_v
+        return replace(
+            self,
+            base_v=base_v,
+            voltages_pu=self.voltages_pu / ratios,
+            source_pu=self.source_pu * ratios,
+            admittance_pu=_scaled(self.admittance_pu, ratios),
+            tap_terms=tuple((_scaled(one, ratios), _scaled(two, ratios)) for one, two in self.tap_terms),
+        )
 
     def incidence(self, branches: Sequence[Branch]) -> "sparse.csr_array[np.float64]":
         """(branches, nodes): from node voltages to each branch's voltage over its rated voltage."""
@@ -86,9 +115,14 @@ class Network:
         return float(abs(changes_pu).max(initial=0))
 
 
-def read_network(engine: Engine, regulators: Sequence[Regulator]) -> Network:
-    """Take the model from a converged circuit. The circuit is not fit for use afterwards."""
-    names = [name.lower() for name in engine.Circuit.YNodeOrder()]
+def _scaled(matrix: Matrix, factors: Floats) -> Matrix:
+    scale = sparse.diags_array(factors)
+    return sparse.csr_array(scale @ matrix @ scale, dtype=np.complex128)
+
+
+def read_network(engine: Engine, regulators: Sequence[Regulator], bases_v: Mapping[str, float]) -> Network:
+    """Take the model, on these buses' bases, from a converged circuit, which is then unfit for use."""
+    names = [name.lower() for name in engine.ActiveCircuit.YNodeOrder]
     volts, currents_a = voltages_v(engine).copy(), source_currents_a(engine)
     branches, not_modelled = _read_branches(engine, volts)
     admittance_s = _passive_admittance_s(engine, len(names))
@@ -98,7 +132,7 @@ def read_network(engine: Engine, regulators: Sequence[Regulator]) -> Network:
     live = _reached(admittance_s, currents_a, volts)
     position = np.full(len(names) + 1, GROUND)  # the extra entry maps the ground to itself
     position[live] = np.arange(len(live))
-    base_v = _bases_v(engine, [names[node] for node in live])
+    base_v = np.array([bases_v.get(names[node].rpartition(".")[0], 1.0) for node in live])
     scale = sparse.csr_array((base_v / BASE_VA**0.5, (position[live], live)), shape=(len(live), len(names)))
 
     def per_unit(matrix_s: Matrix) -> Matrix:
@@ -117,20 +151,9 @@ def read_network(engine: Engine, regulators: Sequence[Regulator]) -> Network:
     )
 
 
-def _enabled(engine: Engine, kinds: Sequence[str]) -> list[str]:
-    names = []
-    for name in engine.Circuit.AllElementNames():
-        if name.partition(".")[0].lower() in kinds:
-            engine.Circuit.SetActiveElement(name)
-            if engine.CktElement.Enabled():
-                names.append(name)
-    return names
-
-
 def _read_branches(engine: Engine, volts: Complexes) -> tuple[list[Branch], list[str]]:
-    branches, not_modelled = list(load_branches(engine)), _enabled(engine, _NOT_MODELLED)
-    for name in _enabled(engine, _GENERATORS):
-        engine.Circuit.SetActiveElement(name)
+    branches, not_modelled = list(load_branches(engine)), list(enabled(engine, *_NOT_MODELLED))
+    for name in enabled(engine, *_GENERATORS):
         found = generator_branches(engine, volts)
         if found is None:
             not_modelled.append(f"{name} (only models 1 and 2, without Balanced or LimitCurrent)")
@@ -141,8 +164,7 @@ def _read_branches(engine: Engine, volts: Complexes) -> tuple[list[Branch], list
 def _not_reciprocal(engine: Engine) -> list[str]:
     """The fast backend's factorisation needs a symmetric matrix."""
     names = []
-    for name in _enabled(engine, ("vsource", "reactor")):
-        engine.Circuit.SetActiveElement(name)
+    for name in enabled(engine, "vsource", "reactor"):
         admittance_s = primitive_admittance_s(engine)
         if abs(admittance_s - admittance_s.T).max() > 1e-9 * abs(admittance_s).max():
             names.append(f"{name} (its Z2 differs from its Z1)")
@@ -151,7 +173,7 @@ def _not_reciprocal(engine: Engine) -> list[str]:
 
 def _entries(engine: Engine, values: Complexes) -> tuple[Complexes, Ints, Ints]:
     """A matrix over the active element's conductors as (values, rows, columns) over the circuit's nodes."""
-    nodes = np.asarray(engine.CktElement.NodeRef(), np.int64) - 1
+    nodes = np.array(conductors_of(engine), np.int64)
     rows, columns = np.nonzero((nodes[:, None] != GROUND) & (nodes != GROUND))
     return values[rows, columns], nodes[rows], nodes[columns]
 
@@ -165,10 +187,9 @@ def _matrix(entries: Sequence[tuple[Complexes, Ints, Ints]], size: int) -> Matri
 
 def _passive_admittance_s(engine: Engine, size: int) -> Matrix:
     """OpenDSS's matrix less its loads and generators. Disabling them instead would renumber the nodes."""
-    whole = sparse.csc_array(engine.YMatrix.getYsparse(), shape=(size, size))
+    whole = sparse.csc_array(engine.YMatrix.GetCompressedYMatrix(), shape=(size, size))
     entries = []
-    for name in _enabled(engine, ("load", *_GENERATORS)):
-        engine.Circuit.SetActiveElement(name)
+    for _ in enabled(engine, "load", *_GENERATORS):
         entries.append(_entries(engine, primitive_admittance_s(engine)))
     return sparse.csr_array(whole - _matrix(entries, size), dtype=np.complex128)
 
@@ -178,7 +199,7 @@ def _tap_terms_s(engine: Engine, regulator: Regulator, size: int) -> tuple[Matri
     ratios, samples = np.array([0.9, 1.0, 1.1]), []
     for ratio in ratios:
         regulator.write_ratio(engine, ratio)
-        engine.Solution.BuildYMatrix(2, False)
+        engine.ActiveCircuit.Solution.BuildYMatrix(2, False)
         regulator.select(engine)
         samples.append(primitive_admittance_s(engine))
     changes = np.array([samples[0] - samples[1], samples[2] - samples[1]])
@@ -190,12 +211,3 @@ def _reached(admittance_s: Matrix, currents_a: Complexes, volts: Complexes) -> I
     """The nodes of the islands that hold a source or a voltage."""
     _, island = connected_components((abs(admittance_s) > 1e-11).astype(np.int8), directed=False)
     return np.flatnonzero(np.isin(island, island[(currents_a != 0) | (abs(volts) > 1e-3)]))
-
-
-def _bases_v(engine: Engine, nodes: Sequence[str]) -> Floats:
-    """Each node's base voltage; 1 V on a bus that has none."""
-    by_bus = {}
-    for index, bus in enumerate(engine.Circuit.AllBusNames()):
-        engine.Circuit.SetActiveBusi(index)
-        by_bus[bus.lower()] = 1e3 * engine.Bus.kVBase() or 1.0
-    return np.array([by_bus[node.rpartition(".")[0]] for node in nodes])

@@ -15,7 +15,7 @@ from g2g_env.grid.branches import GROUND
 from g2g_env.grid.engine import Complexes
 from g2g_env.grid.feeder import Feeder
 from g2g_env.grid.ports import Leg
-from g2g_env.grid.script import quoted
+from g2g_env.grid.syntax import quoted
 from g2g_env.sim.arrays import Floats, Ints
 from g2g_env.sim.clock import Period
 from g2g_env.sim.layout import Port
@@ -52,7 +52,7 @@ class OpenDSSGrid(FeederGrid):
         self._circuit: _Circuit | None = None
         opened = self._open()
         self._base_phasors = opened.volts.copy()
-        conductors = [name.lower() for name in opened.engine.Circuit.YNodeOrder()]
+        conductors = [name.lower() for name in opened.engine.ActiveCircuit.YNodeOrder]
         self._first, second, base_v = feeder.meter_arrays(self.node_names, conductors)
         self._paired = np.flatnonzero(second != GROUND)
         self._second, self._pu_per_v = second[self._paired], 1 / base_v
@@ -108,20 +108,21 @@ class _Circuit:
         self._loads = []
         for number, leg in enumerate(legs):
             bus = quoted(f"{leg.bus}.{leg.phases[0]}.{leg.phases[1]}")
-            engine.Text.Command(
+            engine.Text.Command = (
                 f"new load.g2g_port_{number} bus1={bus} phases=1 model=1 status=fixed kv={leg.rated_kv!r} "
                 f"kw=0 pf={float(leg.power_factor)!r} vminpu={band_pu[0]!r} vmaxpu={band_pu[1]!r}"
             )
-            self._loads.append((engine.Loads.Count(), leg.port, leg.share))
-        engine.YMatrix.SolutionInitialized(False)
-        engine.Text.Command("solve")
+            self._loads.append((engine.ActiveCircuit.Loads.Count, leg.port, leg.share))
+        engine.YMatrix.SolutionInitialized = False
+        engine.Text.Command = "solve"
         self._tolerance = tolerance
-        engine.Solution.MaxIterations(_MOST_ITERATIONS)
+        self._solution = engine.ActiveCircuit.Solution
+        self._solution.MaxIterations = _MOST_ITERATIONS
         self.volts = engines.voltages_v(engine)
         self._regulators = feeder.tap_changers
         self._matrix_taps: list[int] | None = None  # None: the matrix is not the one of idle ports
         self._controlled = False
-        self._api = engine.dss_lib  # the C functions, without a check for errors after each
+        self._api = engines.c_functions(engine)
 
     def turn_controls_on(self) -> None:
         circuit.hand_over_to_regulators(self.engine)
@@ -133,16 +134,16 @@ class _Circuit:
             self._rebuild(ports_kw if stiff else [0.0] * len(ports_kw), taps)
             self._matrix_taps = None if stiff else taps
             # Rounding in a feeder with stiff switches can keep a very tight tolerance out of reach.
-            self.engine.Solution.Convergence(max(self._tolerance, _USUAL_TOLERANCE_PU * stiff))
+            self._solution.Tolerance = max(self._tolerance, _USUAL_TOLERANCE_PU * stiff)
         self._set_power(ports_kw)
         self.volts[:] = start_v
         if self._controlled:
-            self.engine.CtrlQueue.ClearQueue()
-            self.engine.Solution.SolveSnap()
+            self.engine.ActiveCircuit.CtrlQueue.ClearQueue()
+            self._solution.SolveSnap()
             if self._api.Solution_Get_ControlIterations() > 1:
                 self._matrix_taps = None
         else:
-            self.engine.Solution.SolveNoControl()
+            self._solution.SolveNoControl()
         return bool(self._api.Solution_Get_Converged()) and math.isfinite(self.volts.sum().real)
 
     def settled_taps(self) -> list[int]:
@@ -160,5 +161,5 @@ class _Circuit:
         self._set_power(ports_kw)
         for regulator, tap in zip(self._regulators, taps, strict=True):
             regulator.write_ratio(self.engine, regulator.ratio(tap))
-        self.engine.Solution.BuildYMatrix(2, False)
+        self._solution.BuildYMatrix(2, False)
         self.volts = engines.voltages_v(self.engine)

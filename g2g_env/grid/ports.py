@@ -9,17 +9,14 @@ import numpy as np
 
 from g2g_env.errors import InputError
 from g2g_env.grid.feeder import Feeder
+from g2g_env.grid.grounding import UNGROUNDED_PU, UNGROUNDED_RATIO
+from g2g_env.grid.wiring import number_of
 from g2g_env.sim.layout import Port
-
-# Only stray capacitance ties a three-wire system to the ground, so current that returns there meets
-# an impedance that is large in itself, and far larger than the one between two phases.
-_UNGROUNDED_PU = 1.0
-_UNGROUNDED_RATIO = 20.0
 
 
 @dataclass(frozen=True)
 class Leg:
-    """A single-phase load that takes a `share` of a port's power, from phase to ground (0) or phase."""
+    """A single-phase load that takes a `share` of a port's power, from a phase to another, a neutral or 0."""
 
     port: int
     bus: str
@@ -35,23 +32,34 @@ class Leg:
 
 
 def connect(feeder: Feeder, ports: Sequence[Port]) -> tuple[Leg, ...]:
-    """Split each port evenly: in wye, or in delta on a bus that has no path back through the ground."""
+    """Split each port evenly over the pairs of conductors that its bus is measured between."""
     buses = [feeder.bus(port.bus, port.name) for port in ports]
-    ungrounded = _ungrounded(feeder, set(buses))
+    ungrounded = _ungrounded(feeder, set(buses) - feeder.unlike_opendss)
     legs = []
     for index, (port, bus) in enumerate(zip(ports, buses, strict=True)):
         if not 0 < abs(port.power_factor) <= 1:
             raise InputError(f"{port.name}: a power factor is in (0, 1]; got {port.power_factor!r}.")
-        phases, rated_kv = feeder.bus_phases[bus], feeder.base_kv[bus]
-        pairs = [(phase, 0) for phase in phases]
-        if bus in ungrounded:
-            pairs = [(1, 2), (2, 3), (3, 1)] if len(phases) == 3 else [(phases[0], phases[1])]
-            rated_kv *= math.sqrt(3)
+        pairs, rated_kv = _pairs(feeder, bus, bus in ungrounded)
         legs += [Leg(index, bus, pair, 1 / len(pairs), rated_kv, port.power_factor) for pair in pairs]
     return tuple(legs)
 
 
+def _pairs(feeder: Feeder, bus: str, ungrounded: bool) -> tuple[list[tuple[int, int]], float]:
+    """The conductors of each leg, and the kV across it. One phase without a neutral makes it a delta."""
+    phases = feeder.bus_phases[bus]
+    meters = [feeder.meters[f"{bus}.{phase}"] for phase in phases]
+    seconds = [number_of(meter.second) if meter.second else 0 for meter in meters]
+    between_kv = [
+        meter.base_v / 1e3 for meter, second in zip(meters, seconds, strict=True) if second in phases
+    ]
+    if between_kv or ungrounded:
+        pairs = [(1, 2), (2, 3), (3, 1)] if len(phases) == 3 else [(phases[0], phases[1])]
+        return pairs, between_kv[0] if between_kv else feeder.base_kv[bus] * math.sqrt(3)
+    return list(zip(phases, seconds, strict=True)), meters[0].base_v / 1e3
+
+
 def _ungrounded(feeder: Feeder, buses: set[str]) -> set[str]:
+    """Those that have no path back through the ground, though they are measured to it."""
     network = feeder.network
     tested = [bus for bus in buses if len(feeder.bus_phases[bus]) > 1]
     pairs = [
@@ -63,6 +71,4 @@ def _ungrounded(feeder: Feeder, buses: set[str]) -> set[str]:
     z = network.response_pu(currents_pu)[nodes]
     to_ground = z.diagonal()[::2]
     between = to_ground + z.diagonal()[1::2] - z.diagonal(1)[::2] - z.diagonal(-1)[::2]
-    return set(
-        compress(tested, abs(to_ground) > np.maximum(_UNGROUNDED_PU, _UNGROUNDED_RATIO * abs(between)))
-    )
+    return set(compress(tested, abs(to_ground) > np.maximum(UNGROUNDED_PU, UNGROUNDED_RATIO * abs(between))))

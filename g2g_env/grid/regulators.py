@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from g2g_env.grid.engine import Engine, each
 from g2g_env.sim.commands import TAP_STEP_PU
@@ -63,35 +64,35 @@ class Regulator:
         """The winding's ratio at a step. The base step keeps a ratio that the file put between steps."""
         return self.base_ratio if tap == self.base_tap else self.step_ratio(tap)
 
-    def select(self, engine: Engine) -> None:
-        """Make the transformer and its winding active."""
-        engine.Transformers.Name(self.name)
-        engine.Transformers.Wdg(self.winding)
+    def select(self, engine: Engine) -> Any:
+        """Make the transformer and its winding active, and give the circuit's `Transformers`."""
+        transformers = engine.ActiveCircuit.Transformers
+        transformers.Name, transformers.Wdg = self.name, self.winding
+        return transformers
 
     def read_ratio(self, engine: Engine) -> float:
         """The ratio in OpenDSS."""
-        self.select(engine)
-        return float(engine.Transformers.Tap())
+        return float(self.select(engine).Tap)
 
     def write_ratio(self, engine: Engine, ratio: float) -> None:
         """Set the ratio in OpenDSS, also outside the winding's range."""
-        self.select(engine)
         if self.lowest_ratio <= ratio <= self.highest_ratio:
-            engine.Transformers.Tap(ratio)
+            self.select(engine).Tap = ratio
         else:  # the setter would clip it without a word, and a command does not
-            engine.Text.Command(f'edit "transformer.{self.name}" wdg={self.winding} tap={float(ratio)!r}')
+            engine.Text.Command = f'edit "transformer.{self.name}" wdg={self.winding} tap={float(ratio)!r}'
 
 
 def find_regulators(engine: Engine, also: Iterable[str] = ()) -> list[Regulator]:
     """The transformers that have a RegControl, and those named in `also`, whose second winding is taken."""
-    present = set(each(engine.Transformers))
+    circuit = engine.ActiveCircuit
+    present = set(each(circuit.Transformers))
     windings: dict[str, int] = {}
     controls: dict[str, list[str]] = {}
-    for control in engine.RegControls.AllNames() if engine.RegControls.Count() else ():
-        engine.RegControls.Name(control)
-        name = engine.RegControls.Transformer().lower()
-        windings.setdefault(name, engine.RegControls.TapWinding())
-        if engine.CktElement.Enabled():
+    for control in circuit.RegControls.AllNames if circuit.RegControls.Count else ():
+        circuit.RegControls.Name = control
+        name = circuit.RegControls.Transformer.lower()
+        windings.setdefault(name, circuit.RegControls.TapWinding)
+        if circuit.ActiveCktElement.Enabled:
             controls.setdefault(name, []).append(control)
     regulators = []
     for name in dict.fromkeys([*windings, *also]):
@@ -101,14 +102,12 @@ def find_regulators(engine: Engine, also: Iterable[str] = ()) -> list[Regulator]
 
 
 def _describe(engine: Engine, name: str, winding: int, controls: tuple[str, ...]) -> Regulator:
-    engine.Transformers.Name(name)
-    engine.Transformers.Wdg(winding)
-    element = engine.CktElement
-    first = (winding - 1) * element.NumConductors()
-    phases = element.NodeOrder()[first : first + element.NumPhases()]
-    bus = element.BusNames()[winding - 1].partition(".")[0].lower()
-    transformers = engine.Transformers
-    lowest, highest = sorted((float(transformers.MinTap()), float(transformers.MaxTap())))
-    step_pu = round((highest - lowest) / transformers.NumTaps(), 15) if transformers.NumTaps() > 0 else 0
-    ratios = (float(transformers.Tap()), lowest, highest, step_pu or TAP_STEP_PU)
+    transformers, element = engine.ActiveCircuit.Transformers, engine.ActiveCircuit.ActiveCktElement
+    transformers.Name, transformers.Wdg = name, winding
+    first = (winding - 1) * element.NumConductors
+    phases = element.NodeOrder[first : first + element.NumPhases]
+    bus = element.BusNames[winding - 1].partition(".")[0].lower()
+    lowest, highest = sorted((transformers.MinTap, transformers.MaxTap))
+    step_pu = round((highest - lowest) / transformers.NumTaps, 15) if transformers.NumTaps > 0 else 0
+    ratios = (transformers.Tap, lowest, highest, step_pu or TAP_STEP_PU)
     return Regulator(name, winding, controls, bus, tuple(map(int, phases)), *ratios)

@@ -1,4 +1,4 @@
-"""Flattens a feeder's files into the commands that build its circuit, and nothing else.
+"""Reads a feeder's files, and lets through to OpenDSS the commands that build its circuit.
 
 OpenDSS never sees a user's file or a path. It gets these commands, written again from their parsed
 words, so it starts no program, writes no file and stays in the working directory.
@@ -6,14 +6,20 @@ words, so it starts no program, writes no file and stays in the working director
 
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
-from typing import NamedTuple
 
 from g2g_env.errors import InputError, unknown
-from g2g_env.grid import elements
+from g2g_env.grid.data_files import DataFiles
 from g2g_env.grid.engine import Engine
+from g2g_env.grid.isolation import Mark, unmarked
+from g2g_env.grid.language import language
+from g2g_env.grid.session import Session, ShapesNeededError
 from g2g_env.grid.sources import Sources, as_point
-from g2g_env.grid.syntax import Word, expand, numbered_lines, split
+from g2g_env.grid.syntax import Word, numbered_lines, parse, quoted
+from g2g_env.grid.transcript import Statement
+
+__all__ = ["Script", "Statement", "quoted", "read_script"]
 
 MOST_NESTING = 32
 MOST_LINES = 2_000_000
@@ -28,13 +34,13 @@ _CIRCUIT_OPTIONS = {
     *("loadmult", "genmult", "allocationfactors", "cfactors", "numallociterations", "allowduplicates"),
     *("controlmode", "maxcontroliter", "maxiterations", "longlinecorrection"),
 }
-
-
-class Statement(NamedTuple):
-    """One command for OpenDSS, and the file and line that it came from."""
-
-    text: str
-    where: str
+# These can move controls or loads too, but seldom do: see `Statement.optional`.
+_OPTIONAL_COMMANDS = {
+    *("reset", "capacity", "init", "buildy", "_initsnap", "_solvenocontrol", "_solvepflow", "_solvedirect"),
+    *("_samplecontrols", "_docontrolactions"),
+}
+_OPTIONAL_OPTIONS = {"year", "%growth", "pricesignal"}
+_WITHOUT_REPORT = {"estimate": "allocateloads", "solveall": "solve"}
 
 
 @dataclass
@@ -47,35 +53,39 @@ class Script:
     sources: Sources = field(default_factory=Sources)
 
 
-def read_script(path: Path, engine: Engine) -> Script:
-    """Read a master file and all that it includes. `engine` supplies the language's vocabulary."""
-    reader = _Reader(engine, with_shapes=False)
-    reader.include(path, str(path))
-    if reader.shapes_set_power:
-        reader = _Reader(engine, with_shapes=True)
-        reader.include(path, str(path))
-    if reader.skipped:
-        listed = ", ".join(f"{name} ({count})" for name, count in reader.skipped.items())
-        reader.script.notes.append(f"Skipped, as no part of a snapshot of the circuit: {listed}.")
-    return reader.script
+def read_script(path: Path, engine: Engine, mark: Mark = unmarked) -> Script:
+    """Read a master file and all that it includes, and leave their circuit in `engine`."""
+    shapes: set[str] = set()
+    while True:
+        reader = _Reader(engine, shapes, mark)
+        try:
+            reader.include(path, str(path))
+        except ShapesNeededError as needed:
+            shapes.add(needed.args[0])
+        except InputError as error:
+            raise reader.session.failure or error from None
+        else:
+            return reader.finished()
 
 
 class _Reader:
-    def __init__(self, engine: Engine, *, with_shapes: bool) -> None:
-        executive = engine.Executive
-        self.commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands())]
-        self.options = [executive.Option(i + 1).lower() for i in range(executive.NumOptions())]
-        self.kinds = ["circuit", *(name.lower() for name in engine.Basic.Classes())]
+    def __init__(self, engine: Engine, shapes: set[str], mark: Mark) -> None:
         self.script = Script()
+        self.session = Session(engine, shapes, self.script.notes, mark)
         self.skipped: Counter[str] = Counter()
-        self.with_shapes = with_shapes  # a snapshot ignores time series, which can be huge or absent
-        self.shapes_set_power = False
-        self.variables: dict[str, str] = {}
         self.open_files: list[Path] = []
         self.folder = Path()
         self.lines = 0
-        self.kind = ""
-        self.element = ""
+
+    def finished(self) -> Script:
+        if self.session.failure:
+            raise self.session.failure
+        if self.skipped:
+            listed = ", ".join(f"{name} ({count})" for name, count in self.skipped.items())
+            self.script.notes.append(f"Skipped, as no part of a snapshot of the circuit: {listed}.")
+        self.script.notes += self.script.sources.notes.values()
+        self.script.statements = self.session.statements
+        return self.script
 
     def include(self, path: Path, where: str) -> None:
         if path in self.open_files:
@@ -89,38 +99,61 @@ class _Reader:
         self.open_files.append(path)
         self.folder = path.parent
         for number, line in numbered_lines(text):
-            if words := split(line.replace("~", "~ ", 1) if line.lstrip().startswith("~") else line):
+            words, ignored = parse(line.replace("~", "~ ", 1) if line.lstrip().startswith("~") else line)
+            if ignored:
+                self.script.notes.append(
+                    f"{path}, line {number}: OpenDSS stops at an empty value or a stray comma, and so "
+                    f"ignores {ignored[:40]} and all after it."
+                )
+            if words:
                 self.take(words, f"{path}, line {number}")
         self.open_files.pop()
 
     def take(self, words: list[Word], where: str) -> None:
-        if self.variables and words[0].value.lower() != "var":
-            words = [self.substituted(word) for word in words]
-        first, *rest = words
-        if first.name:  # `Class.name.property=value`, or a property of the last element
-            target, _, name = first.name.rpartition(".")
-            self.edit("edit", target, [Word(name, first.value), *rest], where)
+        session, commands = self.session, language().commands
+        first, *rest = map(session.substituted, words)
+        files = DataFiles(self.script.sources, self.folder, where, session.substituted)
+        if first.name:
+            self.set_property(first, rest, files)
             return
-        command = expand(first.text.lower(), self.commands)
-        if command is None:
-            raise unknown("OpenDSS command", first.text[:40], self.commands, where)
+        command = commands.expand(first.text.lower())
+        if not command:
+            raise unknown("OpenDSS command", first.text[:40], commands.names, where)
         if command == "doscmd":
             raise InputError(f"{where}: DOScmd runs a shell command, which a feeder file may not do.")
         if command in _EDITS and rest:
-            self.edit(command, rest[0].text.lower(), rest[1:], where)
+            if not session.edit(command, rest[0].text, rest[1:], files):
+                self.script.notes.append(
+                    f"{where}: OpenDSS has no element {rest[0].text!r}, and edits nothing."
+                )
         elif command in ("more", "m", "~"):
-            self.edit("~", "", rest, where)
+            session.more(rest, files)
+        elif command == "var":
+            session.define(words[1:], where)
         elif command in ("set", "solve"):
-            self.set_options(rest, where)
+            self.set_options(rest, files)
             if command == "solve":
-                self.emit("solve", [], where)
-        elif command in _CIRCUIT_COMMANDS:
-            self.emit(command, rest, where)
-            if command in ("open", "close", "enable", "disable") and rest:
-                self.element = rest[0].text.lower()
-            self.kind = ""
+                session.command("solve", [], where)
+        elif command in _CIRCUIT_COMMANDS or command in _OPTIONAL_COMMANDS:
+            session.command(command, rest, where, optional=command in _OPTIONAL_COMMANDS)
+            if command in ("open", "close", "enable", "disable") and rest and "." in rest[0].text:
+                session.last_kind = rest[0].text.partition(".")[0].lower()
+        elif command in _WITHOUT_REPORT:
+            session.command(_WITHOUT_REPORT[command], [], where, optional=True)
+        elif command in ("?", "get"):
+            session.ask(" ".join([command, *(word.value for word in rest)]).lower(), where)
         else:
             self.take_other(command, rest, where)
+
+    def set_property(self, first: Word, rest: list[Word], files: DataFiles) -> None:
+        """`Class.name.property=value`, or a property of the active element."""
+        target, _, name = first.name.rpartition(".")
+        words = [Word(name, first.value), *rest]
+        if not target:
+            self.session.more(words, files, bare=True)
+        elif not self.session.edit("edit", self.session.substituted(Word("", target)).text, words, files):
+            hint = " The circuit's source is Vsource.source." if target.startswith("circuit.") else ""
+            raise InputError(f"{files.where}: there is no element {target!r}.{hint}")
 
     def take_other(self, command: str, words: list[Word], where: str) -> None:
         """Commands that the reader carries out itself, or skips."""
@@ -130,11 +163,8 @@ class _Reader:
         elif command == "cd":
             self.change_folder(written, where)
         elif command in ("clear", "clearall"):
-            statements = self.script.statements
-            statements[:] = [each for each in statements if each.text.startswith("set defaultbasefreq")]
+            self.session.clear(where)
             self.script.coordinates.clear()
-        elif command == "var":
-            self.variables |= {word.name: self.substituted(word).value for word in words if word.name}
         elif command in ("buscoords", "latlongcoords"):
             path = self.script.sources.find(self.folder, written)
             if path is None or not path.is_file():
@@ -165,63 +195,25 @@ class _Reader:
             self.script.notes.append(f"{where}: the folder {written!r} is missing; stayed in {self.folder}.")
         self.folder = folder or self.folder
 
-    def set_options(self, words: list[Word], where: str) -> None:
-        for word in words:
-            option = expand(word.name, self.options)
+    def set_options(self, words: list[Word], files: DataFiles) -> None:
+        session, where = self.session, files.where
+        for option, word in language().options.of(list(takewhile(lambda word: not word.is_empty, words))):
             if option == "datapath":
                 self.change_folder(word.text, where)
+                files.folder = self.folder
             elif option in ("object", "element"):
-                self.edit("select", word.text.lower(), [], where)
+                session.edit("select", word.text, [], files)
+            elif option in ("class", "type"):
+                session.last_kind = word.text.lower()
             elif option in _CIRCUIT_OPTIONS:
-                value = self.script.sources.array(self.folder, word, where).value
-                self.emit("set", [Word(option, value)], where)
-            elif option is None and word.name:
-                self.script.notes.append(f"{where}: skipped the unknown option {word.name!r}.")
+                session.command("set", [Word(option, files.inlined(word).value)], where)
+            elif option in _OPTIONAL_OPTIONS:
+                if option == "year" and word.text != "0":
+                    session.need("growthshape")
+                session.command("set", [Word(option, word.value)], where, optional=True)
+            elif option == "mode" and word.text[:1].lower() == "s":  # it also resets the controls
+                session.command("set", [Word(option, "snapshot")], where, optional=True)
+            elif option:
+                self.skipped[f"Set {option}"] += 1
             else:
-                self.skipped[f"Set {option or word.text}"] += 1
-
-    def edit(self, command: str, target: str, words: list[Word], where: str) -> None:
-        if command != "~" and "." not in target:  # the class, or the element too, is the last one's
-            target = f"{self.element.partition('.')[0]}.{target}" if target else self.element
-        elif command == "~" and not self.kind:
-            command, target = "edit", self.element
-        if command != "~":
-            if not target:
-                raise InputError(f"{where}: no element has been named for these properties.")
-            self.kind, self.element = target.partition(".")[0], target
-            if self.kind not in self.kinds:
-                raise unknown("element class", self.kind, self.kinds, where)
-        words = self.properties(words, where)
-        if command != "~":
-            words.insert(0, Word("", quoted(target, where)))
-        self.emit(command, words, where)
-
-    def properties(self, words: list[Word], where: str) -> list[Word]:
-        if self.kind in elements.SHAPES and not (self.with_shapes and self.kind == "loadshape"):
-            self.shapes_set_power |= elements.sets_power(words)
-            return [Word("npts", "1")] + [Word("mult", "[1]")] * (self.kind == "loadshape")
-        inlined = []
-        for word in elements.vetted(self.kind, words, where):
-            if elements.is_data_file(self.kind, word):
-                inlined += self.script.sources.curve(self.folder, self.kind, word, where)
-            else:
-                inlined.append(self.script.sources.array(self.folder, word, where))
-        return inlined
-
-    def substituted(self, word: Word) -> Word:
-        """The word with a leading `@variable` replaced. The variable's name ends at a dot."""
-        name, dot, rest = word.text.partition(".")
-        value = self.variables.get(name.lower())
-        if value is None:
-            return word
-        return Word(word.name, f'"{Word("", value).text}{dot}{rest}"' if dot else value)
-
-    def emit(self, command: str, words: list[Word], where: str) -> None:
-        self.script.statements.append(Statement(" ".join([command, *map(str, words)]).lower(), where))
-
-
-def quoted(name: str, where: str = "") -> str:
-    """A name as one word of a command, whatever it holds."""
-    if '"' in name:
-        raise InputError(f"{where}: the name {name!r} cannot hold a double quote.")
-    return f'"{name}"'
+                self.script.notes.append(f"{where}: skipped the unknown option {word.name or word.text!r}.")

@@ -1,16 +1,18 @@
 """The words of OpenDSS's script language, and the files that hold them."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from g2g_env.errors import InputError
 from g2g_env.files.text import resolve_path
 
 _PAIRS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _QUOTED = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?"""
 _BARE = r"(?:[^ \t,=!/]|/(?!/))+"
-_WORD = re.compile(rf"[ \t]*(?:({_QUOTED}|{_BARE})[ \t]*(=)[ \t]*)?({_QUOTED}|{_BARE})?[ \t]*(,)?")
+_TOKEN = f"({_QUOTED}|{_BARE})"
+_WORD = re.compile(rf"[ \t]*(?:{_TOKEN}[ \t]*=[ \t]*)?{_TOKEN}?([ \t]*)([,=])?(!|//)?")
 
 
 class Word(NamedTuple):
@@ -25,28 +27,51 @@ class Word(NamedTuple):
         closer = _PAIRS.get(self.value[:1])
         return self.value if closer is None else self.value[1:].removesuffix(closer).strip()
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether the value is as `""` or `[]`, at which OpenDSS stops reading a command."""
+        return len(self.value) == 2 and self.value[0] in _PAIRS
+
+    @property
+    def is_yes(self) -> bool:
+        """The value as a switch."""
+        return self.text[:1].lower() in ("y", "t")
+
     def __str__(self) -> str:
         return f"{self.name}={self.value}" if self.name else self.value
 
 
 def split(line: str) -> list[Word]:
     """A line's words, up to its comment. OpenDSS too stops at the first empty value."""
-    words = []
-    for name, _, value, _ in _WORD.findall(line):
-        if not value:
+    return parse(line)[0]
+
+
+def parse(line: str) -> tuple[list[Word], str]:
+    """The words of `split`, and the first word after them that is not a comment, if there is one."""
+    words: list[Word] = []
+    stopped = False
+    for name, value, space, delimiter, comment in _WORD.findall(line):
+        if value and stopped:
+            return words, str(Word(name, value))
+        if value:
+            closer = _PAIRS.get(value[0])
+            if closer is not None and (len(value) == 1 or value[-1] != closer):
+                value += closer
+            words.append(Word(Word("", name).text.lower() if name else "", value))
+            # After `name=[...]` OpenDSS takes a comma that follows a space for an empty value.
+            stopped = bool(closer and name and space and delimiter)
+        else:
+            stopped = True
+        if comment:
             break
-        closer = _PAIRS.get(value[0])
-        if closer is not None and (len(value) == 1 or value[-1] != closer):
-            value += closer
-        words.append(Word(Word("", name).text.lower() if name else "", value))
-    return words
+    return words, ""
 
 
-def expand(given: str, names: Sequence[str]) -> str | None:
-    """The name that OpenDSS takes `given` for: itself, or else the first one that it abbreviates."""
-    if given in names:
-        return given
-    return next((name for name in names if given and name.startswith(given)), None)
+def quoted(name: str, where: str = "") -> str:
+    """A name as one word of a command, whatever it holds."""
+    if '"' in name:
+        raise InputError(f"{where}: the name {name!r} cannot hold a double quote.")
+    return f'"{name}"'
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:

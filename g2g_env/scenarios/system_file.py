@@ -83,6 +83,8 @@ class SystemFile(LoadBand):
     storage: list[BatteryEntry] = Field(default_factory=list)
     taps: dict[str, int] = Field(default_factory=dict)
     source_pu: Annotated[float, Field(ge=0.5, le=1.5)] | None = None
+    voltages_to_ground: bool | None = None
+    """Measure every node to the ground on OpenDSS's bases. By default only the built-in feeders are."""
     ignore_buses: list[str] = Field(default_factory=list)
     """Buses ("671"), single nodes ("671.2") and patterns with * and ? ("sx*") that are not monitored."""
     zones: dict[str, list[str]] = Field(default_factory=dict)

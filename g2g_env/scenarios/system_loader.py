@@ -42,7 +42,12 @@ def _build(name: str, spec: SystemFile, folder: Path, workloads: Path | None) ->
     builtin = DATA / "feeders" / spec.feeder.lower() / "Master.dss"
     with located("feeder"):
         master = builtin if spec.feeder.isalnum() and builtin.exists() else resolve_path(spec.feeder, folder)
-        feeder = load_feeder(master, taps=spec.taps or None, source_pu=spec.source_pu)
+        feeder = load_feeder(
+            master,
+            taps=spec.taps or None,
+            source_pu=spec.source_pu,
+            voltages_to_ground=spec.voltages_to_ground,
+        )
 
     sites, served = [], []
     for position, entry in enumerate(spec.datacenters):

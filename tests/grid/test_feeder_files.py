@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from g2g_env.errors import InputError
-from g2g_env.grid import FastGrid, OpenDSSGrid, circuit, load_feeder, script, sources
+from g2g_env.grid import FastGrid, OpenDSSGrid, load_feeder, script, sources, transcript
 from g2g_env.sim.layout import Port
 
 
@@ -171,7 +171,7 @@ def test_dead_nodes_and_late_buses_are_noted(small):
         ("var @c=doscmd\n@c echo hello", "shell command"),
         ("New Generator.g bus1=end model=6 usermodel=mine.dll", "program library"),
         ("New Generator.g bus1=end\n~ userm=mine.dll", "program library"),
-        ("New Generator.g bus1=end d=1 mine.dll", "give the generator's value mine.dll a name"),
+        ("New Generator.g bus1=end h=1 1 mine.dll", "usermodel=mine.dll would load a program library"),
         ("Redirect absent.dss", "line 10: cannot find the file 'absent.dss'"),
         ("Redirect master.dss", "includes itself"),
         ("Nwe Load.x bus1=end", "line 10: unknown OpenDSS command 'Nwe'"),
@@ -187,22 +187,6 @@ def test_refusals_name_the_cause_and_spoil_nothing(extra, message, small):
     with pytest.raises(InputError, match=message):
         load_feeder(small(extra))
     assert load_feeder(small()).taps == (2,)
-
-
-@pytest.mark.parametrize(
-    ("old", "new"),
-    [
-        ("Set VoltageBases=[12.47 0.48]", ""),
-        ("CalcVoltageBases", ""),
-        ("Bases=[12.47 0.48]", "Bases=[12.47]"),
-        ("Bases=[12.47 ", "Bases=["),
-    ],
-)
-def test_missing_voltage_bases_are_refused(old, new, small):
-    path = small("New Transformer.t buses=[end low] kvs=[12.47 0.48] kvas=[500 500]")
-    path.write_text(path.read_text().replace(old, new))
-    with pytest.raises(InputError, match=r"voltage base.*missing"):
-        load_feeder(path)
 
 
 @pytest.mark.parametrize(
@@ -239,7 +223,7 @@ def test_bad_options(options, message, small):
         (script, "MOST_LINES", 5),
         (sources, "MOST_BYTES", 100),
         (sources, "MOST_FILES", 1),
-        (circuit, "MOST_NODES", 12),
+        (transcript, "MOST_NODES", 12),
     ],
 )
 def test_limits(module, limit, value, small, monkeypatch):

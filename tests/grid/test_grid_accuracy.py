@@ -1,12 +1,13 @@
 """Both backends against the reference voltages, plain OpenDSS and each other."""
 
 import csv
+from itertools import product
 
 import numpy as np
 import pytest
 
 from g2g_env.grid import FastGrid, OpenDSSGrid, UnsupportedFeederError, load_feeder
-from g2g_env.grid.engine import borrowed
+from g2g_env.grid.engine import borrowed, direct
 from g2g_env.sim.commands import SetTaps
 from g2g_env.sim.layout import Port
 
@@ -24,8 +25,11 @@ PUBLIC = {
 }
 
 
-def sweep(feeder, peaks_kw, steps, *, move_taps=False, **options):
-    """Voltages (steps, worlds, nodes) on each backend, as the power swings from -0.3 to 1.3 of its peak."""
+def sweep(feeder, peaks_kw, steps, *, move_taps=False, gaps=False, **options):
+    """Voltages (steps, worlds, nodes) on each backend, as the power swings from -0.3 to 1.3 of its peak.
+
+    With `gaps`, a step may fail on both alike: where a model's power jumps there can be no solution.
+    """
     ports = [Port(bus, bus, 0.95 if kw > 0 else 1.0) for bus, kw in peaks_kw.items()]
     peaks = np.array(list(peaks_kw.values()))
     results = []
@@ -39,8 +43,8 @@ def sweep(feeder, peaks_kw, steps, *, move_taps=False, **options):
                 grid.apply(SetTaps(taps.clip(-16, 16)), np.array([1]))
             level = 0.5 + 0.8 * np.sin(2 * np.pi * step / steps)
             grid.solve(np.arange(2), level * peaks + random.uniform(-50, 50, (2, len(ports))))
-            assert grid.state.converged.all()
-            history.append(grid.state.voltages_pu.copy())
+            assert gaps or grid.state.converged.all()
+            history.append(np.where(grid.state.converged[:, None], grid.state.voltages_pu, 1))
         grid.close()
         results.append(np.array(history))
     return results
@@ -79,8 +83,9 @@ def test_backends_agree_on_public_feeders(file, bus, shared_data):
 @pytest.mark.parametrize("file", PUBLIC)
 def test_public_feeders_load_as_opendss_itself_reads_them(file, shared_data):
     path = shared_data / "public-feeders" / file
-    feeder = load_feeder(path)
-    with borrowed() as engine:
+    feeder = load_feeder(path, voltages_to_ground=True)
+    with borrowed() as context:
+        engine = direct(context)
         engine.Text.Commands([f'redirect "{path}"', "set maxiterations=200 maxcontroliter=100", "solve"])
         engine.Text.Commands(["set controlmode=off tolerance=1e-9", "solve"])
         expected = dict(zip(engine.Circuit.AllNodeNames(), engine.Circuit.AllBusMagPu(), strict=True))
@@ -94,7 +99,8 @@ def test_a_port_and_a_tap_are_what_one_would_type_into_opendss(backend, built_in
     grid.allocate(1)
     grid.apply(SetTaps(-2, "Reg1B"), np.arange(1))
     grid.solve(np.arange(1), np.array([[3000.0, -400.0]]))
-    with borrowed() as engine:
+    with borrowed() as context:
+        engine = direct(context)
         engine.Text.Commands(
             [f'redirect "{feeder.path}"', "transformer.reg1b.taps=[1 0.9875]"]
             + [f"new load.a{p} bus1=671.{p} phases=1 kv=2.4017771 kw=1000 pf=0.95" for p in (1, 2, 3)]
@@ -151,6 +157,56 @@ def test_backends_agree_on_each_kind_of_element(extra, small):
     fast, reference = sweep(load_feeder(small(extra)), {"end": 5500, "mid": -1000}, 30, move_taps=True)
     assert np.ptp(reference) > 0.1
     assert abs(fast - reference).max() < 1e-5
+
+
+# A rating, as a share of the true voltage, that puts an element far below, below, in or above its band.
+RATINGS = (2.3, 1.35, 1.0, 0.8)
+CONNECTIONS = {
+    "wye": ("bus1=end phases=3", 12.47),
+    "wye, two phases": ("bus1=end.1.3 phases=2", 12.47),
+    "wye, one phase": ("bus1=end.2 phases=1", 7.2),
+    "wye across two phases": ("bus1=end.3.1 phases=1", 12.47),
+    "wye to a neutral": ("bus1=end.1.2.3.4 phases=3", 12.47),
+    "one phase to a neutral": ("bus1=end.1.4 phases=1", 7.2),
+    "delta": ("bus1=end phases=3 conn=delta", 12.47),
+    "open delta": ("bus1=end.1.2.3 phases=2 conn=delta", 12.47),
+    "delta, one phase": ("bus1=end.1.2 phases=1 conn=delta", 12.47),
+}
+STORAGE = "Storage.{} kwrated=40 kva=50 kwhrated=99 %stored=50 pf=0.9"
+MODELS = {
+    **{f"load {n}": f"Load.{{}} kw=40 kvar=15 model={n}" for n in range(1, 8)},
+    "load 4, cvr": "Load.{} kw=40 kvar=15 model=4 cvrwatts=0.7 cvrvars=3",
+    "load 8": "Load.{} kw=40 kvar=15 model=8 zipv=[0.2 0.3 0.5 0.6 0.1 0.3 0.6]",
+    "load, no lower edge": "Load.{} kw=40 kvar=15 vminpu=0 vlowpu=0",
+    "load, edges crossed": "Load.{} kw=40 kvar=15 vminpu=0.3 vlowpu=0.8",
+    **{f"generator {n}": f"Generator.{{}} kw=40 pf=0.9 model={n}" for n in (1, 2)},
+    "generator, no lower edge": "Generator.{} kw=40 pf=0.9 vminpu=0",
+    **{f"pv {n}": f"PVSystem.{{}} kva=50 pmpp=40 pf=0.9 model={n}" for n in (1, 2)},
+    **{
+        f"storage {n}, {state}": f"{STORAGE} state={state} model={n}"
+        for n in (1, 2)
+        for state in ("charging", "discharging", "idling")
+    },
+}
+
+
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+def test_each_model_agrees_outside_its_band_in_every_connection(model, small):
+    lines = ["New Reactor.earth phases=1 bus1=end.4 r=5 x=0"]
+    for number, ((terminal, kv), rating) in enumerate(product(CONNECTIONS.values(), RATINGS)):
+        element, properties = model.format(f"e{number}").split(" ", 1)
+        lines.append(f"New {element} {terminal} kv={kv * rating} {properties}")
+    fast, reference = sweep(load_feeder(small("\n".join(lines))), {"end": 9000, "mid": -6000}, 12, gaps=True)
+    assert reference.min() < 0.9 and reference.max() > 1.02
+    assert abs(fast - reference).max() < 3e-6
+
+
+@pytest.mark.parametrize("kind", ["Generator.g kw=500", "PVSystem.g kva=500 pmpp=500"])
+def test_a_single_phase_delta_generator_loses_two_thirds_below_its_band(kind, small):
+    feeder = load_feeder(small(f"New {kind} phases=1 bus1=end.1.2 conn=delta kv=12.47 vminpu=0.95"))
+    fast, reference = sweep(feeder, {"end": 7000}, 60, gaps=True)
+    assert reference.min() < 0.9
+    assert abs(fast - reference).max() < 1e-6
 
 
 def test_loads_that_jump_at_their_band_edge_are_solved_tightly(small, built_in):
