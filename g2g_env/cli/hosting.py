@@ -103,7 +103,7 @@ def _notes(feeder: Feeder, limits: Sequence[Limit], *, from_system: bool, monito
     defaults = sum(limit.rating_source == "default" for limit in limits)
     yield "By rating, no line or transformer that began within its normal rating may exceed it." + (
         f" At {defaults} of {len(limits)} buses the rating that binds is only OpenDSS's default (400 A for a "
-        "line, 1,000 kVA for a transformer), so those limits say little about the real feeder: give `normamps`."
+        "line, 1,000 kVA for a transformer), so those limits say little about the real feeder: state normamps in its files."
         if defaults
         else ""
     )

@@ -23,7 +23,7 @@ from g2g_env.hosting.gains import AGENTS
 from g2g_env.hosting.inputs import master_path
 from g2g_env.hosting.reach import ReachGauge
 from g2g_env.hosting.reasons import reasons
-from g2g_env.hosting.sizing import Design, design_task, promising
+from g2g_env.hosting.sizing import SLOW_COST, Design, design_task, promising
 from g2g_env.scenarios import Library, System
 from g2g_env.scenarios.library import SPLIT_SIZES
 
@@ -35,7 +35,7 @@ _LABELS = {
 # By what a power flow costs, in nodes: the usual sizes would take too long on a large feeder.
 _SIZES = (
     (1_000, SPLIT_SIZES),
-    (20_000, {"train": 100, "val": 24, "test": 32, "stress": 16}),
+    (SLOW_COST, {"train": 96, "val": 32, "test": 48, "stress": 16}),
     (float("inf"), {"train": 8, "val": 4, "test": 8, "stress": 4}),
 )
 _DESCRIPTION = """Write a commented system.yaml and a screened library.json for an OpenDSS feeder, ready for `g2g

@@ -15,6 +15,7 @@ from g2g_env.sim.arrays import Floats
 _SHOWN_PU = (0.93, 1.07)
 _FEW_POINTS = 5
 _MOST_LOW, _MOST_HIGH = 3, 2
+_LABEL_WIDTH = 0.3
 # The colour jumps at the band's edges, so that a violation stands out.
 _STOPS = (
     *((0.93, "#7f0000"), (LOW_PU - 1e-4, "#e31a1c"), (LOW_PU, "#fdc44f"), (1.0, "#74c476")),
@@ -145,11 +146,15 @@ class FeederMap:
             for node in ranked[: max(outside.sum(), 1)].tolist():
                 worst.setdefault(self._at[self._node_names[node].rpartition(".")[0]], node)
             named = sorted(list(worst.items())[:most])
+            left, width = self._axes.get_xlim()[0], np.ptp(self._axes.get_xlim())
+            middle = np.mean([(x - left) / width for (x, _), _ in named])
+            half = _LABEL_WIDTH * len(named) / 2
+            first = np.clip(middle, half, 1 - half) - half
             for place, (point, node) in enumerate(named):
                 self._axes.annotate(
-                    plain(f"{self._node_names[node]}\n{voltages_pu[node]:.3f} pu"), point,
-                    ((place + 0.5) / len(named), height), textcoords="axes fraction", ha="center",
+                    plain(f"node {self._node_names[node]}\n{voltages_pu[node]:.4f} pu"), point,
+                    (first + (place + 0.5) * _LABEL_WIDTH, height), textcoords="axes fraction", ha="center",
                     va="top" if height else "bottom", fontsize=9, color=colour if outside[0] else "#202124",
-                    arrowprops={"arrowstyle": "-", "color": "#5d6878", "linewidth": 0.6, "linestyle": ":"},
+                    arrowprops={"arrowstyle": "->", "color": "#5d6878", "linewidth": 0.6, "shrinkB": 4},
                 )  # fmt: skip
         self._axes.margins(y=0.14)

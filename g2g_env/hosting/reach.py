@@ -3,21 +3,20 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
-from g2g_env.datacenter.training import expected_kw
+from g2g_env.benchmark.headroom import Course, courses
 from g2g_env.envs import EnvSettings
 from g2g_env.envs.task import resolve_system
 from g2g_env.grid import FastGrid
 from g2g_env.grid.band import HIGH_PU, LOW_PU
-from g2g_env.grid.loads import ScheduledLoads
 from g2g_env.scenarios import Library, Scenario, System, load_library, load_scenario
-from g2g_env.sim import Episode, GridBackend
+from g2g_env.sim import GridBackend
 from g2g_env.sim.arrays import Floats
 
-_HELD, _LEAST, _MOST = range(3)
 _NOTICEABLE_PU_S = 1.0
 _MOST_NAMED = 5
 _OPENDSS_COST = 50
@@ -49,70 +48,51 @@ class Reach:
 
 
 class ReachGauge:
-    """Solves a system's scenarios at evenly spaced moments, without noise and with idle batteries."""
+    """Solves a system's scenarios at evenly spaced moments, with idle batteries."""
 
     def __init__(self, system: System, grid: GridBackend | None = None) -> None:
         """`grid` is that of an earlier gauge with the same buses and nodes, which saves building one."""
-        self._datacenter = system.datacenter()
-        self._loads = ScheduledLoads(list(system.pv_kw), list(system.load_kw))
-        with warnings.catch_warnings(action="ignore"):  # the env itself says when it falls back to OpenDSS
-            self.grid: GridBackend = grid or system.grid([*self._datacenter.ports, *self._loads.ports])
-        self._nodes = len(system.feeder.node_names)
-        self._replica_kw = [
-            np.array([profile.at(size).power_w / 1e3 for size in deployment.ladder])
-            for deployment, profile in zip(system.deployments, system.profiles, strict=True)
-        ]
+        self._system = system = replace(system, serving="instant")
+        if grid is None:
+            devices = (system.datacenter(), *system.devices(storage=False))
+            with warnings.catch_warnings(action="ignore"):  # an env itself says when it falls back to OpenDSS
+                grid = system.grid([port for device in devices for port in device.ports])
+        self.grid = grid
+        self.cost = len(system.feeder.node_names) * (1 if isinstance(grid, FastGrid) else _OPENDSS_COST)
+        """What a power flow costs, in nodes of the fast backend."""
 
     def close(self) -> None:
         self.grid.close()
 
-    @property
-    def cost(self) -> int:
-        """What a power flow costs, in nodes of the fast backend."""
-        return self._nodes * (1 if isinstance(self.grid, FastGrid) else _OPENDSS_COST)
-
     def measure(self, scenarios: Sequence[Scenario], moments: int = 24) -> Reach:
-        nodes = len(self.grid.node_names)
-        violation, below, above = np.zeros((3, len(scenarios), nodes))
-        stuck, failed = np.zeros(nodes), np.zeros(len(scenarios))
-        grid, worlds = self.grid, np.arange(moments)
-        grid.allocate(moments)
-        state = grid.state
-        for row, scenario in enumerate(scenarios):
-            step_s = scenario.duration_s / moments
-            power_kw = self._power_kw(scenario, (worlds + 0.5) * step_s)
-            grid.reset(worlds, [Episode.whole(scenario)] * moments)
-            grid.solve(worlds, power_kw[_HELD])
-            failed[row] = 1 - state.converged.mean()
-            held_pu = np.where(state.converged[:, None], state.voltages_pu, 1.0)
-            # The remedy starts from the violation, as an agent's does. Where a load's model jumps at the
-            # edge of its band, the way back takes more than staying in band would have.
-            for beyond, remedy, sign, edge_pu in ((below, _LEAST, -1, LOW_PU), (above, _MOST, 1, HIGH_PU)):
-                over_pu = np.maximum(sign * (held_pu - edge_pu), 0)
-                if len(out := np.flatnonzero(over_pu.any(axis=1))):
-                    grid.solve(out, power_kw[remedy])
-                    left_pu = np.clip(sign * (state.voltages_pu[out] - edge_pu), 0, over_pu[out])
-                    violation[row] += over_pu.sum(axis=0) * step_s
-                    beyond[row] = left_pu.sum(axis=0) * step_s
-                    stuck += (left_pu > 0).sum(axis=0)
-        return Reach(violation, below, above, stuck / (moments * len(scenarios)), failed)
+        rows = [
+            self._measured(course)
+            for duration_s, alike in groupby(scenarios, lambda scenario: int(scenario.duration_s))
+            for course in courses(self._system, list(alike), max(duration_s // moments, 1))
+        ]
+        violation, below, above, stuck, failed = map(np.array, zip(*rows, strict=True))
+        return Reach(violation, below, above, stuck.mean(axis=0), failed)
 
-    def _power_kw(self, scenario: Scenario, time_s: Floats) -> Floats:
-        """(3, moments, ports): with the batch sizes held, and with those that draw the least and the most."""
-        datacenter = self._datacenter
-        others = [series(time_s) for series in self._loads.port_series(scenario)]
-        fixed_kw = np.column_stack(
-            [*(np.full_like(time_s, site.base_kw) for site in datacenter.sites), *others]
-        )
-        for job in scenario.training:
-            fixed_kw[:, datacenter.site_index(job.site, f"{scenario.name}: training")] += expected_kw(
-                job, time_s
-            )
-        power_kw = np.tile(fixed_kw, (3, 1, 1))
-        served = (datacenter.site_of, datacenter.replica_series(scenario), datacenter.initial_rungs(scenario))
-        for site, replicas, rung, kw in zip(*served, self._replica_kw, strict=True):
-            power_kw[:, :, site] += np.outer([kw[rung], kw.min(), kw.max()], replicas(time_s))
-        return power_kw
+    def _measured(self, course: Course) -> tuple[Floats, Floats, Floats, Floats, float]:
+        """One scenario's part of each of `Reach`'s fields."""
+        grid, moments = self.grid, np.arange(len(course.none_kw))
+        grid.allocate(len(moments))
+        grid.solve(moments, course.none_kw)
+        state, failed = grid.state, 1 - float(grid.state.converged.mean())
+        held_pu = np.where(state.converged[:, None], state.voltages_pu, 1.0)
+        violation, below, above, stuck = np.zeros((4, len(grid.node_names)))
+        # The remedy starts from the violation, as an agent's does. Where a load's model jumps at the edge
+        # of its band, the way back takes more than staying in band would have.
+        sides = ((below, course.least_kw, -1, LOW_PU), (above, course.most_kw, 1, HIGH_PU))
+        for beyond, sites_kw, sign, edge_pu in sides:
+            over_pu = np.maximum(sign * (held_pu - edge_pu), 0)
+            if len(out := np.flatnonzero(over_pu.any(axis=1))):
+                grid.solve(out, np.hstack([sites_kw, course.none_kw[:, sites_kw.shape[1] :]]))
+                left_pu = np.clip(sign * (state.voltages_pu[out] - edge_pu), 0, over_pu[out])
+                violation += over_pu.sum(axis=0) * course.step_s
+                beyond += left_pu.sum(axis=0) * course.step_s
+                stuck += (left_pu > 0).sum(axis=0) / len(moments)
+        return violation, below, above, stuck, failed
 
 
 def sample_reach(system: System, scenarios: Sequence[Scenario]) -> Reach:

@@ -24,6 +24,7 @@ _SPAN = 0.2
 # That span must take the worst node this far below the band, and all nodes together this far. A shallower
 # violation drowns in the noise of the power, and stays under the screen's 1 pu·s.
 _LEAST_DEPTH_PU, _LEAST_SUM_PU = 0.002, 0.008
+_MANY_LOST = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,7 @@ class Survey:
         with trial_load(feeder, buses) as load:
             self._base, self._elements = load.base, load.elements
             self.effects = {bus: _effect(load, bus) for bus in buses}
-        self._head_drop_pu = 0.4 * np.median([effect.drop_pu.max() for effect in self.effects.values()])
+        self._head_drop_pu = 0.6 * np.median([effect.drop_pu.max() for effect in self.effects.values()])
 
     def sitings(self, given: Sequence[str], sites: int, total_kw: float | None) -> list[Siting]:
         """Ways to place this many sites, the `given` buses among them; the most promising first."""
@@ -143,12 +144,14 @@ class Survey:
         falling = np.flatnonzero((margin_pu > 0) & (effect.drop_pu > 0))
         nodes = falling[np.argsort(margin_pu[falling] / effect.drop_pu[falling])]
         drop_pu, margin_pu = effect.drop_pu[nodes], margin_pu[nodes]
+        began_up = (self._base.voltages_pu > LOW_PU).sum()
         for lost in range(len(nodes)):
             edge_kw = float(margin_pu[lost] / drop_pu[lost])
             depth_pu = np.maximum(drop_pu[lost:] * edge_kw * (1 + _SPAN) - margin_pu[lost:], 0)
-            if depth_pu.max() >= _LEAST_DEPTH_PU and depth_pu.sum() >= _LEAST_SUM_PU:
-                share = lost / (self._base.voltages_pu > LOW_PU).sum()
-                return Siting(shares, effect, edge_kw, int(nodes[lost]), float(share))
+            # On a feeder with little room, a shallow task is better than one with few nodes left.
+            demand = 1.0 if lost < _MANY_LOST * began_up else 0.4
+            if depth_pu.max() >= demand * _LEAST_DEPTH_PU and depth_pu.sum() >= demand * _LEAST_SUM_PU:
+                return Siting(shares, effect, edge_kw, int(nodes[lost]), float(lost / began_up))
         return Siting(shares, effect, inf, 0, 1.0)
 
     def _cost(self, siting: Siting, total_kw: float | None) -> float:
@@ -157,7 +160,9 @@ class Survey:
             return inf
         size_kw = siting.edge_kw * (1 + _SPAN)
         typical_kw = max(carried_kw(self.feeder, bus, _TYPICAL_A) for bus in siting.shares)
-        misfit = 8 * log(size_kw / total_kw) if total_kw else log(size_kw / typical_kw)
+        misfit = log(size_kw / (total_kw or typical_kw))
+        if total_kw:  # a varying load can make up for too small a size, but too large a one costs nodes
+            misfit *= 4 if misfit > 0 else 30
         overload = max(self.worst_loading(siting, size_kw)[0] - 1, 0)
         # At the substation a load moves all nodes alike, as the tap changer does, which makes a dull task.
         at_head = any(self.effects[bus].drop_pu.max() < self._head_drop_pu for bus in siting.shares)

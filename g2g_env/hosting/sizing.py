@@ -27,10 +27,13 @@ NEIGHBOUR_SHARE = 0.15
 """The effect of the PV, and of the varying load, against that of the datacenters."""
 MOST_CURRENT_A = 3000.0
 """More than a distribution feeder's switchgear carries."""
+SLOW_COST = 20_000
+"""Beyond this cost of a power flow, an episode takes seconds, and few are run."""
 
 _STEP, _MOST_STEPS = 0.04, 50
 _SAMPLE = 32
 _PLENTY_SHARE, _GOOD_SHARE, _LEAST_SHARE = 0.7, 0.5, 0.15
+_MOST_LOST = 2 / 3
 _MOST_SITINGS, _MOST_REHEARSALS = 3, 3
 
 Report = Callable[[str], None]
@@ -117,9 +120,9 @@ def _sized(survey: Survey, siting: Siting, total_kw: float | None, threads: int,
         report(f"rehearsing {sum(draft.site_kw.values()) / 1e3:.3g} MW")
         system = draft.system()
         with closing(ReachGauge(system)) as gauge:
-            drawn = candidates(system, 4 * _SAMPLE)
-            likely = (each for each in drawn if promising(gauge.measure([each]))[0])
-            scenarios = list(islice(likely, 16 if gauge.cost < 20_000 else 4))
+            drawn = candidates(system, _SAMPLE)
+            scenarios = list(compress(drawn, promising(gauge.measure(drawn))))
+            del scenarios[16 if gauge.cost <= SLOW_COST else 4 :]
         rehearsal = Rehearsal.of(system, scenarios, threads)
         if rehearsal.admitted_share >= 0.5 and (weights := rehearsal.weights()):
             draft = replace(draft, settings={"reward": weights, **draft.settings})
@@ -175,7 +178,7 @@ def _estimates(survey: Survey, siting: Siting, total_kw: float | None, report: R
             lost = began_up & ~kept & reach.below_pu_s.any(axis=0)
             if (
                 reach.failed_share.mean() > STUCK_SHARE
-                or lost.sum() > began_up.sum() / 2
+                or lost.sum() > _MOST_LOST * began_up.sum()
                 or step == _MOST_STEPS
             ):
                 raise _UnfitError(_overdone(siting, size_kw, total_kw, step))

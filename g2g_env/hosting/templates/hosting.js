@@ -22,8 +22,9 @@ function draw() {
   const level = (bus) => Math.log10(Math.max(bus[measure.value], 0.1));
   // The few buses next to the source would otherwise take the whole scale.
   const levels = data.buses.map(level).sort((a, b) => a - b), median = levels[Math.floor((levels.length - 1) / 2)];
-  const low = Math.max(levels[0], median - 1.5);
-  const high = Math.max(levels.filter((each) => each <= median + 1.2).pop(), low + 0.05);
+  const near = levels.filter((each) => Math.abs(each - median) <= 1.2), cut = Math.floor(0.03 * near.length);
+  const low = near[cut], high = Math.max(near.at(-1 - cut), low + 0.05);
+  const bound = (tick) => tick === low && levels[0] < low ? "≤ " : tick >= high - 1e-9 && levels.at(-1) > high ? "≥ " : "";
   const ticks = [0, 0.25, 0.5, 0.75, 1].map((share) => low + share * (high - low));
   const labelled = shown.length <= MOST_LABELLED;
   const hidden = { visible: false };
@@ -44,7 +45,7 @@ function draw() {
         colorscale: "Viridis", cmin: low, cmax: high,
         colorbar: {
           thickness: 14, len: 0.8, outlinewidth: 0, tickvals: ticks,
-          ticktext: ticks.map((tick, index) => (index === 4 && levels.at(-1) > high ? "≥ " : "") + power(10 ** tick)),
+          ticktext: ticks.map((tick) => bound(tick) + power(10 ** tick)),
         },
       },
     },
