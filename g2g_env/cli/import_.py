@@ -15,18 +15,22 @@ _EPILOG = """\
 SOURCE is one of:
   a leaderboard file     ML.ENERGY's JSON for one model and task
   a folder of timelines  traces_summary.csv, its traces, latency_fits.csv, logistic_fits.csv
-  OpenG2G's trace.csv    or its folder, with itl_fit.json and _manifest.json beside it
-  any CSV                batch_size, power_w, throughput_tok_s, itl_ms; with time_s for timelines
+  OpenG2G's trace.csv    or its folder, with itl_fit.json, logistic_fit.json and _manifest.json
+  any CSV or .xlsx       batch_size, power_w, throughput_tok_s, itl_ms; time_s and gpu if rows are samples
+  your own server        for each concurrency, the result of `vllm bench serve --save-result` and the log of
+                         `nvidia-smi --query-gpu=timestamp,index,power.draw --format=csv -lms 100`;
+                         or their folder
 
 examples:
   g2g import Qwen__Qwen3-14B__lm-arena-chat.json --gpu H100 --gpus 1 --out qwen14.json
   g2g import trace.csv --gpus 2 --itl-samples itl.csv --throughput tokens.csv --name Mine
+  g2g import bench-8.json smi-8.csv bench-32.json smi-32.csv --gpus 2
 """
 
 
 def main(argv: list[str]) -> int:
     """Run `g2g import`."""
-    options = vars(_parser().parse_args(argv))
+    options = vars(_parser().parse_intermixed_args(argv))
     out, overwrite, means_only, target_ms = map(
         options.pop, ("out", "overwrite", "means_only", "itl_target_ms")
     )
@@ -38,6 +42,8 @@ def main(argv: list[str]) -> int:
     for profile, path in zip(profiles, paths, strict=True):
         estimated = ", ".join(str(point.batch_size) for point in profile.points if point.throughput_estimated)
         print(f"Wrote {path}" + (f" (throughput estimated at batch size {estimated})" if estimated else ""))
+        if profile.output_tokens is None:
+            print('  It has no output length. To use it with serving="queue", give --output-tokens.')
     return 0
 
 
@@ -49,13 +55,16 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("source", type=Path, metavar="SOURCE", help="the measurements; see below")
+    add("source", type=Path, nargs="+", metavar="SOURCE", help="the measurements; see below")
     add("--out", type=Path, default=Path("profiles"), help="a .json file, or a folder (default: profiles)")
     add("--overwrite", action="store_true", help="replace files that exist")
     add("--name", help="what to call the profile")
     add("--model", help="the one model to take from a folder of timelines")
     add("--gpu", help="the kind of GPU, such as H100; picks among a leaderboard file's runs")
     add("--gpus", type=int, help="GPUs per replica; picks among a leaderboard file's runs")
+    add(
+        "--gpu-ids", type=_ids, metavar="0,1", help="the replica's GPUs, where the source measures others too"
+    )
     add("--itl-target-ms", type=float, metavar="MS", help="latency target (default: the source's, or 50)")
     add("--ladder", type=_ladder, metavar="8,16,32", help="batch sizes (default: those that meet the target)")
     add("--itl-samples", type=Path, metavar="CSV", help="raw latencies: batch_size, and itl_s or itl_ms")
@@ -63,8 +72,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--output-tokens", type=float, metavar="N", help="mean output length, which serving=queue needs")
     add("--assume-full-batches", action="store_true", help="with no throughput, take batch size / latency")
     add("--means-only", action="store_true", help="store each timeline's mean and spread, not its samples")
+    add("--sheet", help="the sheet to read, if SOURCE is a workbook with several")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', where 1,234 could mean either")
     return parser
+
+
+def _ids(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
 
 
 def _ladder(text: str) -> list[int]:

@@ -1,26 +1,15 @@
 """Find a profile by its built-in name or its file."""
 
-from functools import cache, lru_cache
+from functools import lru_cache
 from pathlib import Path
 
+from g2g_env.datacenter.builtin import BUILTIN_FOLDER, builtin_names, find_builtin
 from g2g_env.datacenter.profile import Profile
 from g2g_env.datacenter.profile_files import read_profile
 from g2g_env.errors import unknown
 from g2g_env.files.text import resolve_path
 
-BUILTIN_FOLDER = Path(__file__).parents[1] / "data" / "profiles"
-
-
-@cache
-def builtin_names() -> tuple[str, ...]:
-    """Return the names of the built-in profiles, in alphabetical order."""
-    return tuple(sorted((path.stem for path in BUILTIN_FOLDER.glob("*.json")), key=str.lower))
-
-
-def find_builtin(name: str) -> Profile | None:
-    """Return the built-in profile called `name`, in any letter case, if there is one."""
-    matches = [own for own in builtin_names() if own.lower() == name.strip().lower()]
-    return _builtin(matches[0]) if matches else None
+__all__ = ["BUILTIN_FOLDER", "builtin_names", "find_builtin", "load_profile"]
 
 
 def load_profile(
@@ -41,7 +30,7 @@ def load_profile(
 
         labels = timelines.model_labels(Path(workloads))
         if name.lower() in map(str.lower, labels):
-            files = sorted(Path(workloads).resolve().rglob("*.[cC][sS][vV]"))
+            files = sorted(Path(workloads).resolve().rglob("*.*"))
             changed = tuple((path, path.stat().st_mtime_ns) for path in files if path.exists())
             return _with_timelines(Path(workloads), name.lower(), changed)
         choices = list(dict.fromkeys([*labels, *choices]))
@@ -59,8 +48,3 @@ def _with_timelines(folder: Path, name: str, changed: tuple[tuple[Path, int], ..
     from g2g_env.datacenter.importers import import_profiles
 
     return import_profiles(folder, model=name)[0]
-
-
-@cache
-def _builtin(name: str) -> Profile:
-    return read_profile(BUILTIN_FOLDER / f"{name}.json")

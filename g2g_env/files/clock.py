@@ -9,7 +9,7 @@ from g2g_env.errors import InputError
 from g2g_env.files import zones
 from g2g_env.files.numeric_times import counted_s
 from g2g_env.files.series_options import SeriesOptions
-from g2g_env.files.stamps import HOUR_US, SECOND_US
+from g2g_env.files.stamps import DAY_US, HOUR_US, SECOND_US
 from g2g_env.files.tables import Table
 from g2g_env.files.time_columns import Roles
 from g2g_env.files.timestamps import read_timestamps
@@ -98,7 +98,7 @@ def usual_step_s(times_s: NDArray[np.float64]) -> float:
 
 
 def _elapsed_s(times_us: Micros) -> NDArray[np.float64]:
-    times_s = (times_us - times_us[0]) / SECOND_US
+    times_s: NDArray[np.float64] = (times_us - times_us[0]) / SECOND_US
     return times_s - float(times_s.min())
 
 
@@ -137,7 +137,10 @@ def _check_order(table: Table, roles: Roles, clock: Clock) -> None:
     advice = "If the rows are evenly spaced, set step_s; if they mix several meters, set where"
     if clock.wall_us is not None:
         back_us = int(clock.wall_us[at] - clock.wall_us[at + 1])
-        if back_us <= HOUR_US and zones.may_be_clock_change(int(clock.wall_us[at + 1])):
+        an_hour_back = abs(back_us / SECOND_US + usual_step_s(clock.times_s) - 3600) < 1
+        at_night = (clock.wall_us[at + 1] + HOUR_US) % DAY_US <= 4 * HOUR_US
+        on_the_day = back_us <= HOUR_US and zones.may_be_clock_change(int(clock.wall_us[at + 1]))
+        if on_the_day or (an_hour_back and at_night):
             advice = f"This looks like daylight saving's clock change. {_CHANGE_ADVICE}, or step_s"
     elif not table.has_header and len(table.names) == 2:
         advice = "If this is one column with decimal commas, set decimal to ','"

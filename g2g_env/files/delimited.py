@@ -22,6 +22,7 @@ def split_text(text: str, where: str, decimal: str | None, separator: str | None
     lines = (_KEPT_AS_TEXT.sub("", text) if '="' in text else text).split("\n")
     separator = separator or _find_separator(lines, decimal, where)
     if separator == " ":
+        lines = [re.sub(r"^# +", "#", line) for line in lines]  # a header's mark is no column
         names_one_time = not re.search(r"(?i)\bdate\s+time\b", text[:2000])
         lines = [_DATE_THEN_CLOCK.sub(r'"\1"', line) for line in lines] if names_one_time else lines
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True)
@@ -54,7 +55,7 @@ def _is_figures(line: str) -> bool:
 
 def _is_spaced(line: str) -> bool:
     parts = line[:500].split()
-    return len(parts) > 1 and is_numeral(parts[-1]) and all(kind(part) != "text" for part in parts)
+    return len(parts) > 1 and kind(parts[-1]) == "number" and all(kind(part) != "text" for part in parts)
 
 
 def _is_comma_column(lines: list[str], decimal: str | None, where: str) -> bool:
@@ -62,6 +63,8 @@ def _is_comma_column(lines: list[str], decimal: str | None, where: str) -> bool:
     start = next((i for i, line in enumerate(lines) if is_numeral(line)), None)
     if start is None or (start and re.search(r",(?! )|^\S+, \S+$", lines[start - 1])):
         return False
+    if sum("," in line and _is_figures(line) for line in lines[:start]) > 1:
+        return False  # a table whose last row breaks off
     if decimal:
         return decimal == ","
     found = [_COMMA_NUMBER.fullmatch(line) for line in lines[start:] if not line[0].isalpha()]

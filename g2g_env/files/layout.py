@@ -8,7 +8,9 @@ from typing import NamedTuple
 from g2g_env.errors import InputError
 from g2g_env.files.cells import SAMPLE_ROWS, TIME_WORDS, Kind, Row, kind, name_key, name_words
 
-_UNIT = re.compile(r"[(\[].*[)\]]|-?|[mµun]?s|min|h|[kM]?Wh?|tok/s|W/m\^?[2²]|%|°[CF]|TS")
+_UNIT = re.compile(r"[(\[].*[)\]]|-?|[mµun]?s|min|h|[kM]?Wh?|tok/s|W/m\^?[2²]|%|°[CF]")
+# The rows of units that Campbell loggers and `nvidia-smi dmon` write are free text, but begin alike.
+_FIRST_UNITS = ("TS", "#Idx", "#YYYYMMDD", "#HH:MM:SS")
 _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|summe|gesamt|average|avg|mean|min(imum)?|max(imum)?|count):?", re.IGNORECASE
 )
@@ -81,8 +83,9 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _is_units(cells: list[str]) -> bool:
-    # A Campbell logger's row of units is free text, but begins with TS.
-    return cells[0] == "TS" or (all(map(_UNIT.fullmatch, cells)) and any(map(str.isalpha, "".join(cells))))
+    return cells[0] in _FIRST_UNITS or (
+        all(map(_UNIT.fullmatch, cells)) and any(map(str.isalpha, "".join(cells)))
+    )
 
 
 def _with_unit(name: str, unit: str) -> str:
@@ -92,7 +95,7 @@ def _with_unit(name: str, unit: str) -> str:
 def _shape(cells: list[str]) -> _Shape | None:
     kinds = [kind(cell) for cell in cells]
     moments, numbers = kinds.count("moment"), kinds.count("number")
-    if not moments + numbers or _SUMMARY.fullmatch(cells[0]) or _is_units(cells):
+    if not moments + numbers or (_SUMMARY.fullmatch(cells[0]) and not moments) or _is_units(cells):
         return None
     key = kinds.index("moment" if moments else "number")
     figures = 2 if moments and numbers else int(moments + numbers > 1)
@@ -161,7 +164,7 @@ def _is_aside(cells: list[str], shape: _Shape) -> bool:
 
 def _is_footer(cells: list[str], shape: _Shape) -> bool:
     if _SUMMARY.fullmatch(cells[0]):
-        return True
+        return not (shape.labelled and shape.key_kind == "moment" and shape.fits(cells))
     if len(cells) == 1 < shape.width and _COUNT_OF.fullmatch(cells[0]):
         return True
     if shape.fits(cells) and len(cells) * 2 > shape.width:

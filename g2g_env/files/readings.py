@@ -31,6 +31,8 @@ class Readings:
     """Where each row is in the file."""
     causes: dict[int, str]
     """Why a reading is missing, by line."""
+    unit: str
+    """What stands where the file would state the values' unit. It may be any word."""
     notes: tuple[str, ...] = ()
     """What was decided, on good evidence."""
     cautions: tuple[str, ...] = ()

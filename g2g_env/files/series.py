@@ -1,6 +1,7 @@
 """Read a time series from a table."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from g2g_env.errors import InputError, unknown
 from g2g_env.files.cells import SAMPLE_ROWS, kind, name_key
 from g2g_env.files.clock import read_clock
+from g2g_env.files.daily_rows import unfolded
 from g2g_env.files.notes import warn
 from g2g_env.files.numerals import is_numeral, parse_number, split_unit
 from g2g_env.files.readings import Readings
@@ -24,6 +26,7 @@ _MARKS = (
     *(-mark for mark in (*_NINES, 99.9, 99.99, 999, 8888, 9900, 32_767, 32_768, 2**31)),
 )
 _OVERFLOW = 1e30
+_UNIT_COLUMNS = ("unit", "units", "uom")
 _COUNTERS = ("record", "rn", "index", "no", "nr", "row", "id")
 
 
@@ -63,6 +66,7 @@ def read_readings(path: str | Path, options: SeriesOptions) -> Readings:
     )
     for column, text in (options.where or {}).items():
         table = _rows_where(table, table.pick(column), text)
+    table = unfolded(table) if options.column is None else table
     name = None if options.column is None else table.pick(options.column)
     roles, about_time = find_time_columns(table, options, name)
     if name in roles.values():
@@ -81,6 +85,7 @@ def read_readings(path: str | Path, options: SeriesOptions) -> Readings:
         None if clock.wall_us is None else clock.wall_us.astype("datetime64[us]"),
         np.array(table.lines, dtype=np.int64)[clock.rows],
         causes,
+        _unit(table, name),
         (*in_parts, *clock.notes, *table.notes),
         (*table.cautions, *clock.cautions),
     )
@@ -108,6 +113,13 @@ def _value_column(table: Table, about_time: Roles) -> str:
         hint = "" if about_time else " If one of them is the time, set time_column too."
         raise InputError(f"{table.where}: set column to one of {', '.join(numeric[:24])}.{hint}")
     return numeric[0]
+
+
+def _unit(table: Table, name: str) -> str:
+    """Return the unit that the values carry, or a column of units, or the last word of their name."""
+    listed = set(table.text(*_UNIT_COLUMNS)) - {""} if table.find(*_UNIT_COLUMNS) else set()
+    in_cells = split_unit(table.text(name)[0])[1]
+    return in_cells or (listed.pop() if len(listed) == 1 else re.split(r"[\s_(\[]", name.rstrip(")]"))[-1])
 
 
 def _refuse_unnamed_clock(table: Table, value_column: str, options: SeriesOptions) -> None:

@@ -24,6 +24,7 @@ _PARTS = {
 _SECOND_CHOICE = frozenset(
     {"end", "ending", "stop", "to", "until", "bis", "duration", "revision", "modified"}
 )
+_LATEST_HHMMSS = 240_000
 _COMPACT = re.compile(r"(19|20)\d\d[01]\d[0-3]\d(\d\d){0,3}")
 
 
@@ -56,8 +57,11 @@ def _role(table: Table, name: str, options: SeriesOptions) -> str | None:
     named = not TIME_WORDS.isdisjoint(words)
     compact = (named or name == table.names[0] != table.names[-1]) and _is_compact(cells)
     if kind(first) == "moment" or (compact and not (options.time_unit or header_unit(name))):
-        stamp = parse_stamp(first)
-        return "clock" if not (stamp and stamp.days) else "date" if stamp.clock_us is None else "stamp"
+        stamps = list(filter(None, map(parse_stamp, [first, *cells[:3]])))
+        if not stamps[0].days:
+            return "clock"
+        # Spreadsheets leave out the time at midnight.
+        return "date" if all(stamp.clock_us is None for stamp in stamps) else "stamp"
     part = next((part for part, pattern in _PARTS.items() if re.fullmatch(pattern, name_key(name))), None)
     if name_key(name) == "mm":
         before = table.names[: table.names.index(name)]
@@ -115,7 +119,12 @@ def _choose(table: Table, found: dict[str, str], value_column: str | None) -> Ro
     date = only("date") or (only("year", "month", "day") if {"month", "day"} <= set(best) else {})
     day_number = best.get("day_of_year") or best.get("day")
     numbers = [name for name in found if found[name] == "number"]
-    counts_on = numbers and header_unit(best["number"]) in UNITS_S and _steps_one_way(table, best["number"])
+    # Parts of a date may stand beside a column that tells the whole time, as features for a model do.
+    counts_on = numbers and _steps_one_way(table, best["number"])
+    if counts_on and (date or "day_of_year" in best or "year" in best):
+        counts_on = (
+            header_unit(best["number"]) in UNITS_S or table.numbers(best["number"]).min() > _LATEST_HHMMSS
+        )
     if not date and day_number and (time_of_day or "year" in best):
         date = only("year") | {"day_of_year": day_number}
     if "clock" in best or "date" in best or (not counts_on and (date or "hour" in time_of_day)):
@@ -141,7 +150,7 @@ def _stated(table: Table, names: list[str], options: SeriesOptions) -> Roles:
     if set(roles) == {"number"}:
         places = ["year", "month", "day", "hour", "minute", "second"]
         if options.time_unit or len(names) == 2:
-            dates = (["day_of_year"], ["year", "day_of_year"], places[:3], [])
+            dates: tuple[list[str], ...] = (["day_of_year"], ["year", "day_of_year"], places[:3], [])
             places = [*dates[min(len(names), 5) - 2], "number"]
         roles = places[: len(names)]
     if "month" not in roles:

@@ -61,7 +61,8 @@ def read_timestamps(table: Table, roles: Roles, options: SeriesOptions) -> Shown
 
 
 def _stamps(table: Table, column: str) -> list[Stamp]:
-    cells, stamps = table.text(column), []
+    cells = table.text(column)
+    stamps: list[Stamp] = []
     for row, cell in enumerate(cells):
         stamp = stamps[-1] if row and cell == cells[row - 1] else parse_stamp(cell)
         if stamp is None or (stamps and (stamp.days is None) != (stamps[0].days is None)):

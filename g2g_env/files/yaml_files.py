@@ -123,7 +123,9 @@ class _Builder:
 class Schema(BaseModel):
     """Base of the file schemas: frozen, finite numbers, no unknown keys, keys in any letter case."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True, protected_namespaces=()
+    )
 
     @model_validator(mode="before")
     @classmethod

@@ -97,8 +97,8 @@ def _read(path: Path) -> tuple[Scenario, SeriesLoader]:
     def group(entries: Mapping[str, SeriesEntry], field: str) -> dict[str, Series]:
         return {key: series(entry, f"{field}.{key}") for key, entry in entries.items()}
 
-    def demand(entry: _Demand, field: str) -> Any:
-        if isinstance(entry, dict):
+    def demand(entry: SeriesEntry | Mapping[str, Any], field: str) -> Any:
+        if isinstance(entry, Mapping):
             return {key: demand(inner, f"{field}.{key}") for key, inner in entry.items()}
         shares = series(entry, field)
         if shares.values.min() < 0:

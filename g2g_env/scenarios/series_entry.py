@@ -18,7 +18,7 @@ from g2g_env.sim import Series
 
 _LEAST_COVERED_SHARE = 0.5
 _MOST_ABSENT_SHARE = 0.1
-_POWER_UNIT = re.compile(r"(?:^|[\s_(\[])([km]?)w(h?)[)\]]?$", re.IGNORECASE)
+_POWER_UNIT = re.compile(r"([km]?)w(h?)", re.IGNORECASE)
 
 
 class CsvEntry(SeriesOptions):
@@ -118,12 +118,15 @@ def _coverage_caution(readings: Readings, entry: CsvEntry, duration_s: int) -> s
 
 
 def _unit_caution(readings: Readings) -> str | None:
-    """Say so if the header names another unit than the kW that the scenario takes."""
-    unit = _POWER_UNIT.search(readings.column)
+    """Say so if the file states another unit than the kW that the scenario takes."""
+    unit = _POWER_UNIT.fullmatch(readings.unit)
     if unit is None or (unit[2] and not readings.step_s):
         return None
+    column, rises = f"column {readings.column!r}", np.diff(readings.values)
+    if unit[2] and len(rises) > 3 and not (rises < 0).any() and (rises > 0).any():
+        return f"{column} never falls, like a running total, which is not kW. If it is no total, set scale"
     to_kw = {"": 1e-3, "k": 1.0, "m": 1e3}[unit[1].lower()] * (3600 / readings.step_s if unit[2] else 1)
-    holds = "energy per row" if unit[2] else "not in kW"
     if abs(to_kw - 1) < 1e-3:
         return None
-    return f"column {readings.column!r} is {holds}, but is taken as kW. Set scale: {to_kw:.6g} to convert it"
+    holds = "energy per row" if unit[2] else f"in {readings.unit}"
+    return f"{column} is {holds}, but is taken as kW. Set scale: {to_kw:.6g} to convert it"

@@ -188,6 +188,8 @@ EXPORTS = {
         "time_s,kw\n0,4\n60,7\n120,5\n\nMin,4\nMax,7\nAverage,5.3\nSum,16\n3 rows",
     ),
     "time beside each channel": ("kw", 60, "Time,kvar,Time,kw\n9:00,1,9:00,4\n9:01,1,9:01,7\n9:02,1,9:02,5"),
+    "midnight first": (None, 60, "at,kw\n7/19/2023,4\n7/19/2023 0:01,7\n7/19/2023 0:02,5"),
+    "a channel called total": (None, 60, "meter,at,kw\nTotal,9:00,4\nTotal,9:01,7\nTotal,9:02,5"),
     "time among features": ("kw", 60, "day,hour,time_s,kw\n1,0,0,4\n1,0,60,7\n1,0,120,5\n"),
 }
 
@@ -204,6 +206,11 @@ def test_an_export_reads_with_no_option_but_its_column(read, export):
 )
 def test_a_header_gives_the_unit_of_time(read, name, count):
     assert read(f"{name},kw\n0,4\n{count},7\n{2 * count},5")[0] == pytest.approx([0, 1, 2])
+
+
+def test_a_row_for_each_day_is_unfolded(read):
+    text = "Meter,Date,6:00,12:00,18:00,0:00,Total\n7,2023-07-09,1,2,3,4,10\n7,2023-07-10,5,6,7,8,26"
+    assert read(text) == (list(range(0, 2 * 86400, 21600)), list(range(1, 9)))
 
 
 def test_an_unknown_unit_of_time_gets_a_warning(read):

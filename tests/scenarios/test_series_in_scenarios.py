@@ -32,7 +32,9 @@ def scenario_with(tmp_path):
         ("t,kW\n43200,10\n46800,20", "begins only at 43,200 s.*start_s", "start_s: 43200", 20),
         ("t,kW\n0,1\n60,1\n120,1\n180,1\n3660,1", "no rows for 3,420 s.*gaps", "gaps: zero", 0),
         ("t,Use (kWh)\n0,1\n1800,2\n3600,3", "energy per row.*scale: 2 ", "scale: 2", 6),
-        ("t,ac_w\n0,1000\n3600,3000", "not in kW.*scale: 0.001 ", "scale: 0.001", 3),
+        ("t,Use,Units\n0,1,kWh\n1800,2,kWh\n3600,3,kWh", "energy per row", "scale: 2", 6),
+        ("t,kWh\n0,1\n900,2\n1800,2\n2700,4\n3600,5", "running total", "scale: 4", 20),
+        ("t,ac_w\n0,1000\n3600,3000", "is in w.*scale: 0.001 ", "scale: 0.001", 3),
     ],
 )
 def test_a_likely_slip_gets_a_warning_with_its_remedy(scenario_with, text, warning, option, last_kw):

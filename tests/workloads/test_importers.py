@@ -23,21 +23,7 @@ ARRAYS = {
     "itl_s": [0.01, 0.02, 0.06],
 }
 
-
-@pytest.fixture(autouse=True)
-def work_in_tmp(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("G2G_CACHE_DIR", str(tmp_path / "cache"))
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write(name, *lines):
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).write_text("\n".join(map(str, lines)))
-        return name
-
-    return write
+pytestmark = pytest.mark.usefixtures("work_in_tmp")
 
 
 @pytest.fixture
@@ -46,7 +32,13 @@ def leaderboard(write):
         return {
             **{"gpu_model": "H100", "num_gpus": gpus, "max_num_seqs": size, "avg_batch_size": size * 0.9},
             **{"avg_power_watts": power_w, "output_throughput_tokens_per_sec": size * 45},
-            **{"median_itl_ms": 19, "p90_itl_ms": 24, "p95_itl_ms": 27, "p99_itl_ms": 40},
+            **{
+                "median_itl_ms": 19,
+                "p90_itl_ms": 24,
+                "p95_itl_ms": 27,
+                "p99_itl_ms": 40,
+                "avg_output_len": 300 + size,
+            },
         }
 
     runs = [run(1, 8, 900), *(run(gpus, size, gpus * (300 + size)) for gpus in (1, 2) for size in SIZES)]
@@ -86,6 +78,7 @@ def test_leaderboard_gives_a_profile_per_configuration(leaderboard):
     assert (one.name, two.name, two.gpus_per_replica) == ("Tiny-H100x1", "Tiny-H100x2", 2)
     assert one.at(8).power_w == 308, "of two runs, the one with less energy per token"
     assert one.at(16).latency.mean_s == pytest.approx(0.9 / 45), "average batch size over throughput"
+    assert one.output_tokens == 318.7
     with pytest.raises(InputError, match="H100 x 1, H100 x 2"):
         import_profiles(leaderboard, gpu="B200")
 
@@ -202,3 +195,63 @@ def test_timelines_are_stored_unless_means_are_asked_for(timelines):
     main([timelines, "--throughput", "tokens.csv", "--out", "small.json", "--means-only"])
     assert load_profile("full.json").at(8).timeline_w.tolist() == [80.5, 81.5]
     assert load_profile("small.json").at(8).timeline_w is None
+
+
+def test_the_output_length_is_the_option_or_else_the_sources(write):
+    write("a.csv", "batch_size,power_w,throughput_tok_s,itl_ms,avg_output_len", "8,3,8,9,190", "16,4,9,9,210")
+    assert import_profiles("a.csv", gpus=1)[0].output_tokens == 200
+    assert main(["a.csv", "--gpus", "1", "--output-tokens", "512", "--out", "a.json"]) == 0
+    assert load_profile("a.json").output_tokens == 512
+    assert profile_from_arrays("Tiny", **ARRAYS, output_tokens=64).output_tokens == 64
+    with pytest.raises(InputError, match="output_tokens: should be greater than 0"):
+        import_profiles("a.csv", gpus=1, output_tokens=0)
+
+
+def test_openg2g_curves_give_an_estimated_throughput(openg2g, write):
+    write("spec/logistic_fit.json", json.dumps({"throughput": {"L": 2000, "x0": 4, "k": 1, "b0": 100}}))
+    point = import_profiles(openg2g, gpus=1)[0].at(16)
+    assert (point.throughput_tok_s, point.throughput_estimated) == (1100, True)
+
+
+PER_GPU = {
+    "rows": ["time_s,gpu,power_w", "0,0,300", "0,1,200", "1,0,300", "1,1,200"],
+    "rows polled in turn": [
+        "time_ms,gpu_id,power_kw",
+        "0,cuda:0,.3",
+        "7,cuda:1,.2",
+        "500,cuda:0,.3",
+        "507,cuda:1,.2",
+    ],
+    "an idle GPU too": [
+        "time_s,gpu,power_w",
+        *(f"{t},{g},{w}" for t in (0, 1) for g, w in enumerate((300, 60, 200))),
+    ],
+    "means": ["gpu,power_w", "0,300", "1,200"],
+    "columns": ["timestamp,gpu0_w,gpu1_w", "2026-01-15 10:00:00,300,200", "2026-01-15 10:00:01,300,200"],
+    "a total beside each": ["time_s,gpu,power_total_W", "0,0,500", "0,1,500", "1,0,500", "1,1,500"],
+    "the kind of GPU": ["time_s,gpu,power_w", "0,H100,500", "1,H100,500"],
+}
+
+
+def with_batch(header, *rows):
+    return [f"{header},batch_size,throughput_tok_s,itl_ms", *(f"{row},8,700,10" for row in rows)]
+
+
+@pytest.mark.parametrize("form", PER_GPU)
+def test_a_replicas_power_is_the_sum_of_its_gpus(write, form):
+    point = import_profiles(write("a.csv", *with_batch(*PER_GPU[form])), gpus=2)[0].at(8)
+    assert (point.power_w, point.power_std_w, point.throughput_tok_s) == (500, 0, 700)
+
+
+@pytest.mark.parametrize(
+    ("lines", "gpus", "cause"),
+    [
+        (PER_GPU["rows"], 4, r"measures 2 GPU.*a replica has 4"),
+        (PER_GPU["rows"], 1, "--gpu-ids"),
+        (["time_s,gpu,power_w", "0,0,300", "1,0,300"], 2, "Log every GPU"),
+        (["time_s,power_w", "0,300", "0,200", "1,300", "1,200"], 2, "line 3.*several rows for each time"),
+    ],
+)
+def test_rows_that_may_not_add_up_to_a_replica_are_refused(write, lines, gpus, cause):
+    with pytest.raises(InputError, match=cause):
+        import_profiles(write("a.csv", *with_batch(*lines)), gpus=gpus)

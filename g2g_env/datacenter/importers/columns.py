@@ -9,19 +9,32 @@ from g2g_env.datacenter.importers.latency_fits import mixture_from_samples
 from g2g_env.datacenter.profile import TIMELINE_STEP_S, LatencyMixture
 from g2g_env.datacenter.profile_files import MAX_BATCH_SIZES
 from g2g_env.errors import InputError, unknown
+from g2g_env.files.clock import as_written
+from g2g_env.files.notes import warn
+from g2g_env.files.series_options import SeriesOptions
 from g2g_env.files.tables import Table, read_table
 from g2g_env.files.text import resolve_path
+from g2g_env.files.time_columns import find_time_columns
 from g2g_env.sim.arrays import Floats, Ints
 
 MAX_TIMELINE_S = 86_400
 
-BATCH = ("batch_size", "max_num_seqs", "batch")
+BATCH = ("batch_size", "max_num_seqs", "batch", "max_concurrency", "concurrency")
 TIME = ("relative_time_s", "time_s")
-POWER = ("power_total_W", "power_w")
-THROUGHPUT = ("throughput_tok_s", "output_throughput_tokens_per_sec")
-LATENCY = ("itl_s", "itl_ms")
+_WATTS = {"power_total_W": 1.0, "power_w": 1.0, "power_draw_w": 1.0, "power_draw": 1.0, "power_kw": 1e3}
+POWER = tuple(_WATTS)
+THROUGHPUT = ("throughput_tok_s", "output_throughput_tokens_per_sec", "output_throughput")
+LATENCY = ("itl_s", "itl_ms", "mean_itl_ms")
 OUTPUT = ("output_tokens", "avg_output_len", "mean_output_len", "output_len")
 LABEL = "model_label"
+
+
+def read(path: str | Path, decimal: str | None, sheet: str | None = None) -> Table:
+    """Read a table of measurements, with a warning for whatever was guessed or left out."""
+    table = read_table(path, decimal=decimal, sheet=sheet)
+    for note in (*table.cautions, *table.notes):
+        warn(f"{path}: {note}.")
+    return table
 
 
 def counts(table: Table, *names: str) -> Ints:
@@ -40,6 +53,24 @@ def amounts(table: Table, *names: str) -> Floats:
     if values.min() < 0:
         raise table.refuse(int(values.argmin()), f"{table.find(*names)} is negative ({values.min():g})")
     return values
+
+
+def power_w(table: Table) -> Floats:
+    """Return the column of power in watts, shape (rows,)."""
+    return amounts(table, *POWER) * next(watts for name, watts in _WATTS.items() if table.find(name))
+
+
+def times_s(table: Table) -> Floats | None:
+    """Return each row's time, shape (rows,), in any form that a series may have it. It need not rise."""
+    if table.find(*TIME):
+        return table.numbers(*TIME)
+    roles, _ = find_time_columns(table, SeriesOptions(), table.find(*POWER))
+    if not roles:
+        return None
+    clock = as_written(table, roles, SeriesOptions())
+    for caution in clock.cautions:
+        warn(f"{table.where}: {caution}.")
+    return clock.times_s[np.argsort(clock.rows)]
 
 
 def rows_of(table: Table, label: str) -> Ints:
@@ -105,4 +136,4 @@ def output_tokens(table: Table, label: str | None = None) -> float | None:
 def table_in(folder: Path, relative: str, decimal: str | None) -> Table | None:
     """Read an optional table of `folder`."""
     path = resolve_path(relative, folder)
-    return read_table(path, decimal=decimal) if path.exists() else None
+    return read(path, decimal) if path.exists() else None

@@ -1,20 +1,22 @@
 """Recognise a source of measurements, and import it with the user's additions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
 from pathlib import Path
 
-from g2g_env.datacenter.catalog import find_builtin
-from g2g_env.datacenter.importers import columns, timelines, traces
+from g2g_env.datacenter.builtin import find_builtin
+from g2g_env.datacenter.importers import bench_results, columns, server_runs, smi_logs, timelines, traces
+from g2g_env.datacenter.importers.gpu_power import Meters
 from g2g_env.datacenter.importers.leaderboard import read_leaderboard
 from g2g_env.datacenter.importers.measurements import Measurements, build_profile
 from g2g_env.datacenter.profile import Profile
 from g2g_env.errors import InputError
-from g2g_env.files.tables import read_table
 from g2g_env.files.text import resolve_path
 
 
 def import_profiles(
-    source: str | Path,
+    source: str | Path | Sequence[str | Path],
     *,
     name: str | None = None,
     model: str | None = None,
@@ -27,11 +29,14 @@ def import_profiles(
     assume_full_batches: bool = False,
     decimal: str | None = None,
     output_tokens: float | None = None,
+    gpu_ids: Sequence[int | str] | None = None,
+    sheet: str | None = None,
 ) -> list[Profile]:
     """Return a profile for each configuration in `source`. The arguments are those of `g2g import`.
 
     Args:
-        source: A leaderboard file, a folder of timelines, OpenG2G's `trace.csv` or its folder, or a CSV.
+        source: A leaderboard file, a folder of timelines, OpenG2G's `trace.csv` or its folder, or a table.
+            Or results of `vllm bench serve` and nvidia-smi logs: a list of the files, or their folder.
         name: What to call the profile, if there is one.
         model: The model to take from a folder of timelines.
         gpu: The kind of GPU: picks among a leaderboard file's, and labels other sources.
@@ -43,8 +48,14 @@ def import_profiles(
         assume_full_batches: Where no throughput is known, take batch size / latency.
         decimal: The decimal mark of CSV files whose numbers could be read two ways.
         output_tokens: The mean length of a request's output; by default the source's.
+        gpu_ids: The replica's GPUs, among those that the source measures one by one.
+        sheet: The sheet to read, if the source is a workbook with several.
     """
-    configurations = _read(Path(source), model, gpu, gpus, decimal)
+    paths = [Path(each) for each in ([source] if isinstance(source, str | PathLike) else source)]
+    if not paths:
+        raise InputError("There is nothing to import: the list of sources is empty.")
+    source, ids = paths[0], None if gpu_ids is None else [str(each) for each in gpu_ids]
+    configurations = _read(paths, model, gpu, Meters(gpus, ids), decimal, sheet)
     if name is not None and len(configurations) > 1:
         listed = ", ".join(found.name for found in configurations)
         raise InputError(f"{source}: one name cannot serve {listed}. Pick one with --model, --gpu or --gpus.")
@@ -60,7 +71,7 @@ def import_profiles(
             found.itl_target_s, found.ladder = itl_target_s, None
         found.ladder = found.ladder if ladder is None else ladder
         if itl_samples is not None:
-            found.latency |= columns.latencies(read_table(itl_samples, decimal=decimal), found.name)
+            found.latency |= columns.latencies(columns.read(itl_samples, decimal), found.name)
             found.fits.pop("latency_fit", None)
         if throughput is not None:
             _add_throughput(found, Path(throughput), decimal)
@@ -74,35 +85,48 @@ def import_profiles(
 
 
 def _read(
-    path: Path, model: str | None, gpu: str | None, gpus: int | None, decimal: str | None
+    paths: list[Path],
+    model: str | None,
+    gpu: str | None,
+    meters: Meters,
+    decimal: str | None,
+    sheet: str | None,
 ) -> list[Measurements]:
-    if not path.exists():
-        raise InputError(f"{path}: no such file or folder.")
-    if path.is_file() and path.name.lower() in (timelines.SUMMARY, traces.ITL_FIT):
+    if absent := [path for path in paths if not path.exists()]:
+        raise InputError(f"{absent[0]}: no such file or folder.")
+    path, *others = paths
+    companions = (timelines.SUMMARY, traces.ITL_FIT, traces.LOGISTIC_FIT, traces.MANIFEST)
+    if path.is_file() and path.name.lower() in companions:
         path = path.parent
-    if resolve_path(timelines.SUMMARY, path).exists():
+    if not others and resolve_path(timelines.SUMMARY, path).exists():
         return timelines.read_timelines(path, model=model, decimal=decimal)
     if model is not None:
         raise InputError(f"{path}: --model picks from a folder of timelines, which this is not.")
-    if path.is_dir():
-        trace = resolve_path(traces.TRACE, path)
-        if not trace.exists():
-            raise InputError(
-                f"{path}: holds neither {timelines.SUMMARY} nor {traces.TRACE}. "
-                "Give a folder with one of them, or a single leaderboard or CSV file."
-            )
+    if path.is_dir() and (trace := resolve_path(traces.TRACE, path)).exists():
         path = trace
-    if path.suffix.lower() == ".json":
-        return [configuration.measurements() for configuration in read_leaderboard(path, gpu=gpu, gpus=gpus)]
-    return [traces.read_trace(path, decimal=decimal)]
+    if path.is_file() and not others:
+        if path.suffix.lower() not in server_runs.RESULT_SUFFIXES:
+            table = columns.read(path, decimal, sheet)
+            if table.find(*columns.BATCH) or not smi_logs.power_column(table):
+                return [traces.read_trace(table, meters)]
+        elif not bench_results.read_results(path):
+            return [each.measurements() for each in read_leaderboard(path, gpu=gpu, gpus=meters.gpus)]
+    if measured := server_runs.read_server_runs(paths, meters, decimal):
+        return [replace(found, gpu=gpu or found.gpu) for found in measured]
+    raise InputError(
+        f"{path}: holds no {timelines.SUMMARY}, no {traces.TRACE} and no results of vllm bench serve. "
+        "Give a folder with one of them, or a single leaderboard or CSV file."
+    )
 
 
 def _add_throughput(found: Measurements, path: Path, decimal: str | None) -> None:
     if path.suffix.lower() != ".json":
-        table = read_table(path, decimal=decimal)
+        table = columns.read(path, decimal)
         found.throughput_tok_s = columns.throughputs(table, found.name)
         found.output_tokens = columns.output_tokens(table, found.name) or found.output_tokens
         return
+    if bench_results.read_results(path):
+        raise InputError(f"{path}: is a source of its own, not one for --throughput. {server_runs.ADVICE}")
     runs, *others = read_leaderboard(path, gpu=found.gpu or None, gpus=found.gpus_per_replica)
     if others:
         listed = ", ".join(f"{each.gpu} x {each.gpus}" for each in (runs, *others))

@@ -2,11 +2,14 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from g2g_env.datacenter.importers import columns
+from g2g_env.datacenter.importers.gpu_power import Meters, replica_power_w
 from g2g_env.datacenter.importers.measurements import Measurements
 from g2g_env.datacenter.profile import LatencyMixture, Logistic
 from g2g_env.errors import InputError, unknown
-from g2g_env.files.tables import Table, read_table
+from g2g_env.files.tables import Table
 from g2g_env.files.text import resolve_path
 
 SUMMARY = "traces_summary.csv"
@@ -35,7 +38,7 @@ def read_timelines(
 def _summary(folder: Path, decimal: str | None) -> Table:
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder of timelines.")
-    return read_table(resolve_path(SUMMARY, folder), decimal=decimal)
+    return columns.read(resolve_path(SUMMARY, folder), decimal)
 
 
 def _read_model(folder: Path, label: str, decimal: str | None) -> Measurements:
@@ -49,9 +52,11 @@ def _read_model(folder: Path, label: str, decimal: str | None) -> Measurements:
                 row, f"{label} has another num_gpus than above; give each its own model_label"
             )
         found.gpus_per_replica = int(gpus[row])
-        trace = read_table(resolve_path(summary.text("trace_file")[row], folder), decimal=decimal)
-        times_s, power_w = trace.numbers(*columns.TIME), columns.amounts(trace, *columns.POWER)
-        found.power_w[size] = columns.timeline_w(times_s, power_w, trace.where)
+        trace = columns.read(resolve_path(summary.text("trace_file")[row], folder), decimal)
+        if (times_s := columns.times_s(trace)) is None:
+            raise unknown("column", columns.TIME[0], trace.names, trace.where)
+        rows, meters = np.arange(len(times_s)), Meters(found.gpus_per_replica)
+        found.power_w[size], _ = replica_power_w(trace, rows, times_s, meters, trace.where)
     if mixtures := columns.table_in(folder, "latency_fits.csv", decimal):
         found.latency = _mixtures(mixtures, label)
     if curves := columns.table_in(folder, "logistic_fits.csv", decimal):

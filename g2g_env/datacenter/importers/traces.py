@@ -5,16 +5,19 @@ from pathlib import Path
 from pydantic import ConfigDict, PositiveFloat, PositiveInt
 
 from g2g_env.datacenter.importers import columns
+from g2g_env.datacenter.importers.gpu_power import Meters, gpu_of_rows, replica_power_w
 from g2g_env.datacenter.importers.measurements import Measurements
-from g2g_env.datacenter.profile import LatencyMixture
+from g2g_env.datacenter.profile import LatencyMixture, Logistic
 from g2g_env.errors import InputError
 from g2g_env.files.formats import read_plain_json
-from g2g_env.files.tables import read_table
+from g2g_env.files.tables import Table
 from g2g_env.files.text import resolve_path
 from g2g_env.files.yaml_files import Schema, validate
 
 TRACE = "trace.csv"
 ITL_FIT = "itl_fit.json"
+LOGISTIC_FIT = "logistic_fit.json"
+MANIFEST = "_manifest.json"
 
 
 class _Foreign(Schema):
@@ -48,30 +51,37 @@ class _Manifest(_Foreign):
     spec: _Spec
 
 
-def read_trace(path: Path, *, decimal: str | None = None) -> Measurements:
+class _Curve(_Foreign):
+    L: float
+    x0: float
+    k: float
+    b0: float
+
+
+class _LogisticFit(_Foreign):
+    power: _Curve | None = None
+    latency: _Curve | None = None
+    throughput: _Curve | None = None
+
+
+def read_trace(table: Table, meters: Meters) -> Measurements:
     """Read power by batch size: timelines if the table has times, and otherwise means.
 
-    Latency and throughput come from the table's own columns, if it has them. OpenG2G's `itl_fit.json` and
-    `_manifest.json` are read where they stand in the same folder.
+    Latency and throughput come from the table's own columns, if it has them. OpenG2G's `itl_fit.json`,
+    `logistic_fit.json` and `_manifest.json` are read where they stand in the same folder.
     """
-    table = read_table(path, decimal=decimal)
-    name = path.resolve().parent.name if path.name.lower() == TRACE else path.stem
+    path = Path(table.where)
+    stem = Path(path.name.removesuffix(".gz")).stem
+    name = path.resolve().parent.name if stem.lower() == "trace" else stem
     found = Measurements(str(path), name, source=f"Measurements in {path.name}")
-    if table.find(*columns.LATENCY) and not table.find(*columns.POWER):
+    if table.find(*columns.LATENCY) and not any(
+        "power" in n.lower() or "gpu" in n.lower() for n in table.names
+    ):
         raise InputError(
             f"{path}: holds latencies but no power. Give it as --itl-samples, beside a power source."
         )
     if table.find(columns.LABEL) and len(set(table.text(columns.LABEL))) > 1:
         raise InputError(f"{path}: holds several models. Keep one to a file.")
-    power_w = columns.amounts(table, *columns.POWER)
-    times_s = table.numbers(*columns.TIME) if table.find(*columns.TIME) else None
-    for size, rows in columns.rows_by_batch(table, single=times_s is None).items():
-        if times_s is None:
-            found.power_w[size] = float(power_w[rows[0]])
-        else:
-            found.power_w[size] = columns.timeline_w(
-                times_s[rows], power_w[rows], f"{path}, batch size {size}"
-            )
     found.output_tokens = columns.output_tokens(table)
     if table.find(*columns.THROUGHPUT):
         found.throughput_tok_s = columns.throughputs(table)
@@ -79,8 +89,33 @@ def read_trace(path: Path, *, decimal: str | None = None) -> Measurements:
         found.latency = columns.latencies(table)
     else:
         _add_itl_fit(found, resolve_path(ITL_FIT, path.parent))
-        _add_manifest(found, resolve_path("_manifest.json", path.parent))
+        _add_curves(found, resolve_path(LOGISTIC_FIT, path.parent))
+        _add_manifest(found, resolve_path(MANIFEST, path.parent))
+    _add_power(found, table, Meters(meters.gpus or found.gpus_per_replica, meters.ids))
     return found
+
+
+def _add_power(found: Measurements, table: Table, meters: Meters) -> None:
+    groups = columns.rows_by_batch(table)
+    # In a table of means, a date says only when each was measured.
+    has_samples = len(table.lines) > len(groups) * len(set(gpu_of_rows(table) or [""]))
+    times_s = columns.times_s(table) if has_samples or table.find(*columns.TIME) else None
+    summed: dict[int, list[str]] = {}
+    for size, rows in groups.items():
+        where = f"{table.where}, batch size {size}"
+        found.power_w[size], gpus = replica_power_w(table, rows, times_s, meters, where)
+        summed[len(gpus)] = gpus
+    if len(summed) > 1:
+        raise InputError(f"{table.where}: its batch sizes were measured on different numbers of GPUs.")
+    if gpus:
+        found.gpus_per_replica = found.gpus_per_replica or len(gpus)
+        found.source += f", with the power of GPU {'+'.join(gpus)}"
+
+
+def _add_curves(found: Measurements, path: Path) -> None:
+    if path.exists():
+        curves = validate(_LogisticFit, read_plain_json(path, "OpenG2G's logistic fits"), path)
+        found.fits = {f"{metric}_fit": Logistic(*dict(fit).values()) for metric, fit in curves if fit}
 
 
 def _add_itl_fit(found: Measurements, path: Path) -> None:
