@@ -65,6 +65,7 @@ class Actor(Agent):
         self.algorithm, self.training_seed = header.algorithm, header.training_seed
         self.env_options = header.env_options.model_dump()
         self._header, self._tensors, self._name = header, tensors, name
+        self._columns: Ints | slice = slice(None)
         self._wiring = Wiring(**{field.name: tensors[field.name] for field in fields(Wiring)})
         depth = sum(key.startswith("weights.") for key in tensors)
         self._layers = [(tensors[f"weights.{n}"], tensors[f"biases.{n}"]) for n in range(depth)]
@@ -74,10 +75,14 @@ class Actor(Agent):
         return pack("policy", VERSION, self._header.model_dump(), self._tensors)
 
     def setup(self, view: View) -> None:
-        header = self._header
+        header, offered = self._header, view.observation_names
+        # An env with more options has more entries, of which the policy reads those that it was trained on.
+        if set(header.observation_names) < set(offered):
+            self._columns = np.array([offered.index(name) for name in header.observation_names])
+            offered = tuple(header.observation_names)
         cause = (
             _difference("action", header.action_names, view.action_names)
-            or _difference("observation", header.observation_names, view.observation_names)
+            or _difference("observation", header.observation_names, offered)
             or _difference("action's choices", header.action_choices, view.action_choices.tolist())
         )
         if cause or header.layout != layout_digest(view.system):
@@ -88,7 +93,7 @@ class Actor(Agent):
             )
 
     def act(self, observation: Singles, view: View) -> Ints:
-        return self._choose(observation)
+        return self._choose(observation[:, self._columns])
 
     def _choose(self, observation: Singles) -> Ints:
         wiring = self._wiring

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
 
 from g2g_env.envs import Core, EnvSettings
+from g2g_env.envs.settings import ranked_action_mode
 from g2g_env.schemas.train import Recipe
 from g2g_env.sim.arrays import Bools, Floats, Ints, Singles
 
@@ -21,7 +23,8 @@ class Worlds:
     """
 
     def __init__(self, settings: EnvSettings, recipe: Recipe) -> None:
-        self.core, self._recipe = Core(settings, recipe.worlds), recipe
+        mode = ranked_action_mode(settings.action_mode)  # the networks choose for each head
+        self.core, self._recipe = Core(replace(settings, action_mode=mode), recipe.worlds), recipe
         self.simulator_s = 0.0
         """Wall time spent in resets, steps and observations."""
         self.outcome: Floats = np.zeros(1 + len(self.core.info_names))

@@ -1,8 +1,11 @@
 """The `g2g` command."""
 
 import sys
+import warnings
+from functools import partial
 from importlib import import_module
 
+from g2g_env.cli.streams import print_anything
 from g2g_env.errors import InputError, unknown
 from g2g_env.version import __version__
 
@@ -29,12 +32,18 @@ def _usage() -> str:
     return f"usage: g2g COMMAND [arguments]\n\n{rows}\n\n`g2g COMMAND --help` explains each."
 
 
+def _one_line(command: str, message: object, *place: object, **line: object) -> str:
+    return f"g2g {command}: warning: {message}\n"
+
+
 def main(argv: list[str] | None = None) -> int:
     """Run a command. Bad input ends with a message and exit code 2, not a traceback."""
+    print_anything()
     command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
     if command in ("-h", "--help", "help", "--version"):
         print(f"g2g-env {__version__}" if command == "--version" else _usage())
         return 0
+    usual, warnings.formatwarning = warnings.formatwarning, partial(_one_line, command)
     try:
         if command not in COMMANDS:
             raise unknown("command", command, COMMANDS)
@@ -46,3 +55,5 @@ def main(argv: list[str] | None = None) -> int:
     except KeyboardInterrupt:
         print(f"g2g {command}: interrupted.", file=sys.stderr)
         return _INTERRUPTED
+    finally:
+        warnings.formatwarning = usual

@@ -1,21 +1,22 @@
 """The packaged datacenter backend: it replays measured profiles."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from g2g_env.datacenter.profile import Profile
-from g2g_env.datacenter.replay_kernel import replay, tabulate
+from g2g_env.datacenter.replay_kernel import replay
+from g2g_env.datacenter.replay_replicas import Orders, carry_out, schedule
+from g2g_env.datacenter.replay_state import ERROR, JOB, Fleet, ReplayState
 from g2g_env.datacenter.training import traced_kw
 from g2g_env.errors import InputError
 from g2g_env.sim import (
     Clock,
     Command,
     DatacenterBackend,
-    DatacenterState,
     Deployment,
     Episode,
+    ModelError,
     ScaleReplicas,
     Scenario,
     Series,
@@ -23,25 +24,24 @@ from g2g_env.sim import (
     ShiftReplicas,
     Site,
 )
-from g2g_env.sim.arrays import Floats, Ints
+from g2g_env.sim.arrays import Ints, Records
 from g2g_env.sim.clock import Period
 from g2g_env.sim.commands import index_of, merged
+from g2g_env.sim.components import CompiledDevice
 from g2g_env.sim.series import PackedSeries, SeriesTable
+from g2g_env.sim.stages import Stage, stage
+
+_MOST_ORDERED = 2**31
 
 
-@dataclass
-class ReplayState(DatacenterState):
-    seeds: Ints
-    series: SeriesTable
-    jobs: Floats
-    """(worlds, jobs, 4): site, start, end and peak kW of the jobs with the synthetic shape."""
-    scheduled: Ints
-    """(worlds, deployments): the scenario's replicas."""
-    added: Ints
-    """(worlds, deployments): what commands have added to them, or taken away."""
+@stage
+def _move_at_once(worlds: Ints, thread: int, state: ReplayState) -> None:
+    for world in worlds:
+        for d in range(state.rung.shape[1]):
+            state.position[world, d] = state.rung[world, d]
 
 
-class ReplayDatacenter(DatacenterBackend):
+class ReplayDatacenter(DatacenterBackend, CompiledDevice):
     """Sites whose replicas draw the power, and show the latency, measured for their batch size.
 
     `profiles` has one entry per deployment, and the deployments are listed site by site.
@@ -62,12 +62,7 @@ class ReplayDatacenter(DatacenterBackend):
         if (np.diff(self.site_of) < 0).any():
             raise InputError("List the deployments site by site, in the order of the sites.")
         self.profiles = tuple(profiles)
-        self._points, self._timelines_kw = tabulate(deployments, profiles)
-        self._gpus_per_replica = np.array([d.gpus_per_replica for d in deployments], np.int64)
-        edges = np.searchsorted(self.site_of, np.arange(len(sites) + 1))
-        self._sites = np.array(
-            [(site.base_kw, site.gpus, *edges[i : i + 2]) for i, site in enumerate(sites)], np.float64
-        )
+        self.fleet = Fleet.of(sites, deployments, profiles)
 
     def allocate(self, worlds: int) -> None:
         super().allocate(worlds)
@@ -75,9 +70,11 @@ class ReplayDatacenter(DatacenterBackend):
             **vars(self.state),
             seeds=np.zeros(worlds, np.int64),
             series=SeriesTable(worlds, len(self.deployments) + len(self.sites)),
-            jobs=np.zeros((worlds, 1, 4)),
+            jobs=np.zeros((worlds, 1), JOB),
             scheduled=np.zeros_like(self.state.replicas),
             added=np.zeros_like(self.state.replicas),
+            position=np.zeros_like(self.state.itl_s),
+            _errors=np.ones(self.state.rung.shape, ERROR),
         )
 
     def reset(self, worlds: Ints, episodes: Sequence[Episode]) -> None:
@@ -87,30 +84,50 @@ class ReplayDatacenter(DatacenterBackend):
         state.added[worlds] = 0
         state.jobs[worlds] = 0
         for world, episode in zip(worlds.tolist(), episodes, strict=True):
-            series, jobs = episode.scenario.prepared(key, self._prepare)
+            series, jobs, state._errors[world] = episode.scenario.prepared(key, self._prepare)
             state.series.load(world, series)
             if len(jobs) > state.jobs.shape[1]:
-                state.jobs = np.pad(state.jobs, ((0, 0), (0, len(jobs) - state.jobs.shape[1]), (0, 0)))
+                state.jobs = np.pad(state.jobs, ((0, 0), (0, len(jobs) - state.jobs.shape[1])))
             if len(jobs):
                 state.jobs[world, : len(jobs)] = jobs
 
-    def step(self, clock: Clock, worlds: Ints) -> None:
-        s = self.state
-        replay.on(self.threads)(
-            worlds, clock.time_s, self._sites, self._gpus_per_replica, self._points, self._timelines_kw,
-            s.seeds, s.series.knots, s.series.cursor, s.jobs, s.rung, s.added,
-            s.scheduled, s.replicas, s.itl_s, s.throughput_tok_s, s.power_kw,
-        )  # fmt: skip
+    def stages(self, clock: Clock) -> list[Stage]:
+        structs = self.fleet, self.state, clock
+        return [Stage(schedule, *structs), self._positioning(clock), Stage(replay, *structs)]
+
+    def _positioning(self, clock: Clock) -> Stage:
+        return Stage(_move_at_once, self.state)
 
     def apply(self, command: Command, worlds: Ints) -> None:
+        if not isinstance(command, ScaleReplicas | ShiftReplicas):
+            return super().apply(command, worlds)
+        names = self.deployment_names
+        scale, shift = np.zeros_like(self.state.added), np.zeros((len(self.state.added), 1), np.int64)
         if isinstance(command, ScaleReplicas):
-            none = np.zeros((len(worlds), len(self.deployments)))
-            by = merged(none, command.by, command.deployment, self.deployment_names, "deployment", whole=True)
-            self._scale(worlds, by)
-        elif isinstance(command, ShiftReplicas):
-            self._shift(command, worlds)
+            by = merged(scale[worlds], command.by, command.deployment, names, "deployment", whole=True)
+            scale[worlds], pair = by.clip(-_MOST_ORDERED, _MOST_ORDERED), [0, 0]
         else:
-            super().apply(command, worlds)
+            sites = command.from_site, command.to_site
+            pair = [index_of(f"{site}/{command.model}", names, "deployment") for site in sites]
+            count = merged(shift[worlds], command.count, 0, ["count"], "replica", whole=True)
+            if pair[0] == pair[1] or (count < 0).any():
+                raise InputError(f"{command!r} needs two different sites and a count that is not negative.")
+            shift[worlds] = count.clip(max=_MOST_ORDERED)
+        self.carry_out(Orders(scale, np.array([pair], np.int64), shift))(worlds)
+
+    def carry_out(self, orders: Orders) -> Stage:
+        """What `apply` does with the commands about replicas."""
+        return Stage(carry_out, self.fleet, self.state, orders)
+
+    def model_errors(self, scenario: Scenario) -> Records:
+        """(deployments,): a scenario's factors on `output_tokens` and `power_span`."""
+        errors, where = np.ones(len(self.deployments), ERROR), f"{scenario.name}: model_error"
+        for position, given in self.by_deployment(scenario.model_error, where).items():
+            if not isinstance(given, ModelError) or not all(0 < factor < np.inf for factor in given):
+                name = self.deployment_names[position]
+                raise InputError(f"{where}: {name} needs a ModelError of factors above 0; got {given!r}.")
+            errors[position] = tuple(given)
+        return errors
 
     def replica_series(self, scenario: Scenario) -> list[Series]:
         """Each deployment's replicas under a scenario, checked against the sites' GPUs."""
@@ -123,7 +140,7 @@ class ReplayDatacenter(DatacenterBackend):
         for position, site in enumerate(self.sites):
             served = np.flatnonzero(self.site_of == position)
             times_s = np.concatenate([[0.0], *(series[d].times_s for d in served)])
-            gpus = sum((series[d](times_s) * self._gpus_per_replica[d] for d in served), 0 * times_s)
+            gpus = sum((series[d](times_s) * self.fleet.gpus_per_replica[d] for d in served), 0 * times_s)
             if gpus.max() > site.gpus + 1e-6:
                 raise InputError(
                     f"{where}.{site.name}: at {times_s[gpus.argmax()]:g} s the replicas need "
@@ -131,47 +148,9 @@ class ReplayDatacenter(DatacenterBackend):
                 )
         return series
 
-    def _prepare(self, scenario: Scenario) -> tuple[PackedSeries, Floats]:
+    def _prepare(self, scenario: Scenario) -> tuple[PackedSeries, Records, Records]:
         jobs = [(self.site_index(job.site, f"{scenario.name}: training"), job) for job in scenario.training]
         traces = [traced_kw([job for at, job in jobs if at == site]) for site in range(len(self.sites))]
-        synthetic = [(at, job.start_s, job.end_s, job.peak_kw) for at, job in jobs if job.shape is None]
-        return PackedSeries.of(self.replica_series(scenario) + traces), np.reshape(synthetic, (-1, 4))
-
-    def _wanted(self, worlds: Ints) -> Ints:
-        return np.asarray(np.maximum(self.state.scheduled[worlds] + self.state.added[worlds], 0))
-
-    def _room(self, wanted: Ints, deployment: int) -> Ints:
-        """(worlds,): how many more replicas of a deployment its site has GPUs for."""
-        site = self.site_of[deployment]
-        free_gpus = self.sites[site].gpus - wanted @ (self._gpus_per_replica * (self.site_of == site))
-        return np.asarray(np.maximum(free_gpus // self._gpus_per_replica[deployment], 0))
-
-    def _scale(self, worlds: Ints, by: Floats) -> None:
-        before = self._wanted(worlds)
-        # Stops come first, since they free GPUs for the starts.
-        wanted = np.maximum(before + np.minimum(by, 0), 0).astype(np.int64)
-        for deployment in np.flatnonzero((by > 0).any(axis=0)).tolist():
-            starts = np.clip(by[:, deployment], 0, self._room(wanted, deployment))
-            wanted[:, deployment] += starts.astype(np.int64)
-        self._commit(worlds, before, wanted)
-
-    def _shift(self, command: ShiftReplicas, worlds: Ints) -> None:
-        source, target = (
-            index_of(f"{site}/{command.model}", self.deployment_names, "deployment")
-            for site in (command.from_site, command.to_site)
-        )
-        count = merged(np.zeros((len(worlds), 1)), command.count, 0, ["count"], "replica", whole=True)[:, 0]
-        if source == target or (count < 0).any():
-            raise InputError(f"{command!r} needs two different sites and a count that is not negative.")
-        before = self._wanted(worlds)
-        wanted = before.copy()
-        moved = np.minimum(count, np.minimum(wanted[:, source], self._room(wanted, target))).astype(np.int64)
-        wanted[:, source] -= moved
-        wanted[:, target] += moved
-        self._commit(worlds, before, wanted)
-
-    def _commit(self, worlds: Ints, before: Ints, wanted: Ints) -> None:
-        state = self.state
-        state.added[worlds] = np.where(
-            wanted == before, state.added[worlds], wanted - state.scheduled[worlds]
-        )
+        synthetic = [(at, j.start_s, j.end_s, j.peak_kw, j.period_s) for at, j in jobs if j.shape is None]
+        series = PackedSeries.of(self.replica_series(scenario) + traces)
+        return series, np.array(synthetic, JOB), self.model_errors(scenario)

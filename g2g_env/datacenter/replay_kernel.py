@@ -1,53 +1,27 @@
-"""One tick of the replayed datacenters, compiled."""
+"""The power, latency and throughput of the replicas that run, compiled."""
 
-from collections.abc import Sequence
 from math import exp, sqrt
+from typing import Any
 
 import numpy as np
 
-from g2g_env.datacenter.profile import Profile
+from g2g_env.datacenter.replay_state import Fleet, ReplayState
 from g2g_env.datacenter.training import synthetic_share
+from g2g_env.sim import Clock
 from g2g_env.sim.arrays import Floats, Ints
-from g2g_env.sim.jit import Threaded, in_place, prange
-from g2g_env.sim.layout import Deployment
-from g2g_env.sim.noise import mix, normal, uniform
+from g2g_env.sim.jit import part
+from g2g_env.sim.noise import JOB_STREAM, OFFSET_STREAM, mix, normal, uniform
 from g2g_env.sim.series import value_at
+from g2g_env.sim.stages import stage
 
 MOST_EXACT_REPLICAS = 30
 TIMELINE_HZ = 10
 
-# The columns of the tables of operating points, sites and jobs.
-(POWER, POWER_STD, THROUGHPUT, ITL, ITL_STD, LOC, STEADY, STEADY_SIGMA, STEADY_SCALE) = range(9)
-(STALL_SIGMA, STALL_SCALE, TIMELINE_START, TIMELINE_LENGTH) = range(9, 13)
-BASE_KW, GPUS, FIRST_DEPLOYMENT, END_DEPLOYMENT = range(4)
-JOB_SITE, JOB_START, JOB_END, JOB_PEAK = range(4)
 
-# Negative counters name the streams that do not depend on the tick.
-_OFFSET_STREAM, _JOB_STREAM = -2, -3
-
-
-def tabulate(deployments: Sequence[Deployment], profiles: Sequence[Profile]) -> tuple[Floats, Floats]:
-    """One replica's figures (deployments, rungs, columns), and all timelines end to end in kW."""
-    points = np.zeros((len(deployments), max(len(d.ladder) for d in deployments), TIMELINE_LENGTH + 1))
-    timelines_kw, start = [np.empty(0)], 0
-    for position, (deployment, profile) in enumerate(zip(deployments, profiles, strict=True)):
-        for rung, batch_size in enumerate(deployment.ladder):
-            point = profile.at(batch_size)
-            itl = point.latency
-            timelines_kw.append(np.empty(0) if point.timeline_w is None else point.timeline_w / 1000)
-            points[position, rung] = (
-                *(point.power_w / 1000, point.power_std_w / 1000, point.throughput_tok_s),
-                *(itl.mean_s, itl.std_s, itl.loc_s, itl.steady_weight, itl.steady_sigma, itl.steady_scale_s),
-                *(itl.stall_sigma, itl.stall_scale_s, start, len(timelines_kw[-1])),
-            )
-            start += len(timelines_kw[-1])
-    return points, np.concatenate(timelines_kw)
-
-
-@in_place
-def _replayed_kw(timeline_kw: Floats, key: np.uint64, replicas: int, time_s: float) -> float:
+@part
+def _replayed_kw(timelines_kw: Floats, point: Any, key: np.uint64, replicas: int, time_s: float) -> float:
     """Each replica plays the timeline in a loop, from an offset of its own."""
-    length = len(timeline_kw)
+    length, timeline_kw = point.timeline_length, timelines_kw[point.timeline_start :]
     now = int(time_s * TIMELINE_HZ + 1e-6) % length
     total_kw = 0.0
     for replica in range(replicas):
@@ -56,90 +30,71 @@ def _replayed_kw(timeline_kw: Floats, key: np.uint64, replicas: int, time_s: flo
     return total_kw
 
 
-@in_place
-def _mean_itl_s(points: Floats, deployment: int, rung: int, key: np.uint64, replicas: int) -> float:
-    if replicas > MOST_EXACT_REPLICAS:
-        spread_s = points[deployment, rung, ITL_STD] / sqrt(float(replicas))
-        return float(max(points[deployment, rung, ITL] + spread_s * normal(key), 0.0))
+@part
+def _exact_itl_s(point: Any, key: np.uint64, replicas: int) -> float:
     total_s = 0.0
     for replica in range(replicas):
-        steady = uniform(mix(key, 2 * replica)) < points[deployment, rung, STEADY]
-        sigma = points[deployment, rung, STEADY_SIGMA if steady else STALL_SIGMA]
-        scale_s = points[deployment, rung, STEADY_SCALE if steady else STALL_SCALE]
+        steady = uniform(mix(key, 2 * replica)) < point.steady_weight
+        sigma = point.steady_sigma if steady else point.stall_sigma
+        scale_s = point.steady_scale_s if steady else point.stall_scale_s
         total_s += scale_s * exp(sigma * normal(mix(key, 2 * replica + 1)))
-    return float(max(points[deployment, rung, LOC] + total_s / replicas, 0.0)) if replicas else 0.0
+    return float(point.loc_s + total_s / replicas) if replicas else 0.0
 
 
-@in_place
-def _evict(replicas: Ints, scheduled: Ints, gpus_per_replica: Ints, excess_gpus: int) -> None:
-    """Fit a site's replicas into its GPUs. Those that commands added go first."""
-    for added_only in (True, False):
-        for deployment in range(len(replicas)):
-            floor = scheduled[deployment] if added_only else 0
-            while excess_gpus > 0 and replicas[deployment] > floor:
-                replicas[deployment] -= 1
-                excess_gpus -= gpus_per_replica[deployment]
+@part
+def _serve(fleet: Fleet, state: ReplayState, world: int, d: int, tick_key: np.uint64, time_s: float) -> float:
+    """Fill in a deployment's latency and throughput, and give its power."""
+    replicas, position = state.replicas[world, d], state.position[world, d]
+    lower, root, itl_key = int(position), sqrt(float(replicas)), mix(tick_key, 2 * d + 1)
+    power_draw, itl_draw = root * normal(mix(tick_key, 2 * d)), normal(itl_key) / root
+    span_error = state._errors[world, d].power_span - 1
+    total_kw = total_itl_s = total_tok_s = 0.0
+    # Between two rungs, both are drawn with the same luck and then blended.
+    for rung in range(lower, lower + 1 + (position > lower)):
+        point, weight = fleet.points[d, rung], 1 - abs(position - rung)
+        if point.timeline_length:
+            offsets_key = mix(mix(np.uint64(state.seeds[world]), OFFSET_STREAM), d)
+            power_kw = _replayed_kw(fleet.timelines_kw, point, offsets_key, replicas, time_s)
+        else:
+            power_kw = replicas * point.power_kw + point.power_std_kw * power_draw
+        power_kw += replicas * span_error * (point.power_kw - fleet.points[d, 0].power_kw)
+        if replicas > MOST_EXACT_REPLICAS:
+            itl_s = point.itl_s + point.itl_std_s * itl_draw
+        else:
+            itl_s = _exact_itl_s(point, itl_key, replicas)
+        total_kw += weight * max(power_kw, 0.0)
+        total_itl_s += weight * max(itl_s, 0.0)
+        total_tok_s += weight * point.throughput_tok_s
+    state.itl_s[world, d], state.throughput_tok_s[world, d] = total_itl_s, replicas * total_tok_s
+    return total_kw
 
 
-@Threaded.in_place
-def replay(
-    worlds: Ints,
-    time_s: Floats,
-    sites: Floats,
-    gpus_per_replica: Ints,
-    points: Floats,
-    timelines_kw: Floats,
-    seeds: Ints,
-    knots: Floats,
-    cursor: Floats,
-    jobs: Floats,
-    rung: Ints,
-    added: Ints,
-    scheduled: Ints,
-    replicas: Ints,
-    itl_s: Floats,
-    throughput_tok_s: Floats,
-    power_kw: Floats,
-) -> None:
-    """The series are each deployment's replicas, then each site's traced training power."""
-    deployments = len(gpus_per_replica)
-    for row in prange(len(worlds)):
-        world = worlds[row]
-        now_s, seed = time_s[world], np.uint64(seeds[world])
+@stage
+def replay(worlds: Ints, thread: int, fleet: Fleet, state: ReplayState, clock: Clock) -> None:
+    deployments = len(fleet.site_of)
+    for world in worlds:
+        now_s, seed = clock.time_s[world], np.uint64(state.seeds[world])
         tick_key = mix(seed, int(now_s * 1e6 + 0.5))
-        for site in range(len(sites)):
-            first, end = int(sites[site, FIRST_DEPLOYMENT]), int(sites[site, END_DEPLOYMENT])
-            excess_gpus = -int(sites[site, GPUS])
-            for d in range(first, end):
-                scheduled[world, d] = int(value_at(knots, cursor, world, d, now_s) + 0.5)
-                replicas[world, d] = max(scheduled[world, d] + added[world, d], 0)
-                excess_gpus += replicas[world, d] * gpus_per_replica[d]
-            if excess_gpus > 0:
-                _evict(
-                    replicas[world, first:end],
-                    scheduled[world, first:end],
-                    gpus_per_replica[first:end],
-                    excess_gpus,
+        for number, site in enumerate(fleet.sites):
+            site_kw = site.base_kw + value_at(state.series, world, deployments + number, now_s)
+            for d in range(site.first, site.end):
+                site_kw += _serve(fleet, state, world, d, tick_key, now_s)
+            state.power_kw[world, number] = site_kw
+        for number, job in enumerate(state.jobs[world]):
+            if job.start_s <= now_s < job.end_s:
+                job_key, noise_key = (
+                    mix(mix(seed, JOB_STREAM), number),
+                    mix(tick_key, 2 * deployments + number),
                 )
+                share = synthetic_share(job_key, noise_key, now_s - job.start_s, job.period_s)
+                state.power_kw[world, job.site] += share * job.peak_kw
 
-            site_kw = sites[site, BASE_KW] + value_at(knots, cursor, world, deployments + site, now_s)
-            for d in range(first, end):
-                count, r = replicas[world, d], rung[world, d]
-                start, length = int(points[d, r, TIMELINE_START]), int(points[d, r, TIMELINE_LENGTH])
-                if length:
-                    offsets_key = mix(mix(seed, _OFFSET_STREAM), d)
-                    site_kw += _replayed_kw(timelines_kw[start : start + length], offsets_key, count, now_s)
-                else:
-                    spread_kw = points[d, r, POWER_STD] * sqrt(float(count))
-                    site_kw += max(
-                        count * points[d, r, POWER] + spread_kw * normal(mix(tick_key, 2 * d)), 0.0
-                    )
-                itl_s[world, d] = _mean_itl_s(points, d, r, mix(tick_key, 2 * d + 1), count)
-                throughput_tok_s[world, d] = count * points[d, r, THROUGHPUT]
-            power_kw[world, site] = site_kw
 
-        for job in range(jobs.shape[1]):
-            if jobs[world, job, JOB_START] <= now_s < jobs[world, job, JOB_END]:
-                job_key, noise_key = mix(mix(seed, _JOB_STREAM), job), mix(tick_key, 2 * deployments + job)
-                share = synthetic_share(job_key, noise_key, now_s - jobs[world, job, JOB_START])
-                power_kw[world, int(jobs[world, job, JOB_SITE])] += share * jobs[world, job, JOB_PEAK]
+POWER, POWER_STD, THROUGHPUT = range(3)
+
+
+def tabulate(deployments: Any, profiles: Any) -> tuple[Floats, None]:
+    from g2g_env.datacenter.replay_state import operating_points
+
+    points = operating_points(deployments, profiles)[0]
+    return np.stack([points[name] for name in ("power_kw", "power_std_kw", "throughput_tok_s")], -1), None

@@ -3,20 +3,26 @@
 from g2g_env.envs.agent import Agent, View
 from g2g_env.envs.core import Core
 from g2g_env.envs.driver import AgentController, Driver, agent_names, build_agent
-from g2g_env.envs.metrics import METRICS
+from g2g_env.envs.entries import Entry
+from g2g_env.envs.metrics import METRICS, QUEUE_METRICS
+from g2g_env.envs.plugins import ObservationFeature, RewardTerm
 from g2g_env.envs.settings import EnvSettings
 from g2g_env.envs.single import G2GEnv
 from g2g_env.envs.vector import G2GVectorEnv
 
 __all__ = [
     "METRICS",
+    "QUEUE_METRICS",
     "Agent",
     "AgentController",
     "Core",
     "Driver",
+    "Entry",
     "EnvSettings",
     "G2GEnv",
     "G2GVectorEnv",
+    "ObservationFeature",
+    "RewardTerm",
     "View",
     "agent_names",
     "build_agent",

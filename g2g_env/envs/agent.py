@@ -3,19 +3,27 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
+from gymnasium.spaces import Space
 from numpy.typing import ArrayLike
 
+from g2g_env.datacenter.outlook import SiteOutlook
+from g2g_env.envs.action import ActionMap
 from g2g_env.envs.observation import Observer
-from g2g_env.envs.task import Task
 from g2g_env.errors import InputError
 from g2g_env.scenarios import System
 from g2g_env.sim import Episode, Plant
-from g2g_env.sim.arrays import Floats, Ints, Singles
+from g2g_env.sim.arrays import Bools, Floats, Ints, Singles
 
 Sight = Literal["observation", "telemetry", "future"]
 SIGHTS: tuple[Sight, ...] = ("observation", "telemetry", "future")
+
+
+class _Task(Protocol):
+    system: System
+    actions: ActionMap
+    sensed_plant: Plant[Any, Any]
 
 
 class View:
@@ -23,17 +31,28 @@ class View:
 
     def __init__(
         self,
-        task: Task,
-        observer: Observer,
+        task: _Task,
+        observer: Observer | None,
         plant: Plant[Any, Any],
         episodes: Sequence[Episode | None],
         sees: Sight,
+        actions: ActionMap | None = None,
     ) -> None:
         self.worlds = len(episodes)
-        self.observation_names = observer.names
-        self.action_names = task.actions.names
-        self.action_choices = task.actions.choices
-        self._task, self._plant, self._episodes, self._sees = task, plant, episodes, SIGHTS.index(sees)
+        self.observation_names = () if observer is None else observer.names
+        self._actions = actions or task.actions
+        self.action_names, self.action_choices = self._actions.names, self._actions.choices
+        self._system, self._episodes, self._sees = task.system, episodes, SIGHTS.index(sees)
+        self._plant = plant if sees == "future" else task.sensed_plant
+
+    @property
+    def action_space(self) -> Space[Any]:
+        """Of one world's action."""
+        return self._actions.space()
+
+    def action_masks(self) -> Bools:
+        """(worlds, choices): false for a move off the end of a ladder."""
+        return self._actions.masks(self.rung)
 
     def _needs(self, sight: Sight, what: str) -> None:
         if self._sees < SIGHTS.index(sight):
@@ -49,24 +68,33 @@ class View:
 
     def toward(self, rung: ArrayLike) -> Ints:
         """The actions that move each deployment one rung toward `rung`, and hold everything else."""
-        return self._task.actions.toward(self.rung, rung)
+        return self._actions.toward(self.rung, rung)
 
     @property
     def system(self) -> System:
         """The sites, deployments, profiles, zones and reward weights."""
-        return self._task.system
+        return self._system
 
     @property
     def plant(self) -> Plant[Any, Any]:
-        """The clock, backends and devices: their present state, and `grid.probe`."""
+        """The clock, backends and devices: their present state, and `grid.probe`.
+
+        Unless the agent sees the future, the grid's voltages come through the sensors.
+        """
         self._needs("telemetry", "the plant")
         return self._plant
 
     @property
     def voltages_pu(self) -> Floats:
-        """(worlds, nodes)."""
+        """(worlds, nodes), as `plant` shows them."""
         voltages_pu: Floats = self.plant.grid.state.voltages_pu
         return voltages_pu
+
+    @property
+    def outlook_kw(self) -> Floats | None:
+        """(worlds, sites, 3): the planned change of power within 30, 120 and 300 s, if the env has it."""
+        outlook = self.plant.instrument(SiteOutlook)
+        return None if outlook is None else outlook.state.change_kw
 
     def episode(self, world: int) -> Episode:
         """A world's scenario and its start and end, without the seed of its noise."""
@@ -93,4 +121,4 @@ class Agent(ABC):
 
     @abstractmethod
     def act(self, observation: Singles, view: View) -> ArrayLike:
-        """The actions (worlds, heads) for the observations (worlds, entries)."""
+        """The actions (worlds, heads) for the observations (worlds, entries); (worlds,) if discrete."""

@@ -1,173 +1,97 @@
-"""The optional controls: each adds action heads, observations and a cost."""
+"""What an action steers. A control has heads, and may add observations and a cost."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from itertools import combinations
-from typing import Any, NamedTuple
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from g2g_env.datacenter import ReplayDatacenter
-from g2g_env.errors import InputError
-from g2g_env.grid.storage import Storage
-from g2g_env.scenarios import System
-from g2g_env.sim import Command, Plant, ScaleReplicas, SetStoragePower, SetTaps, ShiftReplicas
-from g2g_env.sim.arrays import Floats, Ints
-from g2g_env.sim.commands import HIGHEST_TAP
+from g2g_env.envs.entries import Block, Choices, Entry, Sheet
+from g2g_env.envs.entries import Head as Head
+from g2g_env.envs.ledger import Ledger
+from g2g_env.envs.reward import Row
+from g2g_env.sim import (
+    Command,
+    DatacenterBackend,
+    DatacenterState,
+    SetBatchSize,
+)
+from g2g_env.sim.arrays import Ints
+from g2g_env.sim.components import Component
+from g2g_env.sim.stages import Stage, stage
+from g2g_env.sim.structs import Struct
 
-STORAGE_LEVELS = np.array([-1.0, -0.5, 0.0, 0.5, 1.0])
-REPLICA_STEP_SHARE = 0.05
-
-
-class Head(NamedTuple):
-    """One entry of the action. The choice `hold` leaves things alone."""
-
-    name: str
-    site: int
-    choices: int
-    hold: int
+DOWN, HOLD, UP = range(3)
 
 
-class Feature(NamedTuple):
-    """One entry of the observation. `site` is -1 if it belongs to no single site."""
+@dataclass
+class Share(Struct):
+    """A control's part of the action."""
 
-    name: str
-    site: int
-    low: float
-    high: float
+    choices: Choices
+    first: int
+    """Its first head."""
+    direct: bool
+    """Whether its stages carry the action out. If not, they prepare its `commands`."""
 
 
-class Control(ABC):
+class Control(Block):
     heads: list[Head]
-    features: list[Feature]
-    _sites: Floats
-    """(units, sites): 1 where a site owns the regulator, battery or deployment."""
+    entries: Sequence[Entry] = ()
+    packaged: bool = True
+    """Whether its component takes commands as the packaged one does, so that a stage may stand in for them."""
 
     @abstractmethod
-    def commands(self, plant: Plant[Any, Any], choices: Ints, worlds: Ints) -> Iterator[Command]:
-        """What `choices` (len(worlds), heads) ask for."""
+    def deciding(self, share: Share) -> Iterator[Stage]:
+        """The stages that turn choices into what is wanted."""
 
     @abstractmethod
-    def observe(self, plant: Plant[Any, Any]) -> Floats:
-        """(worlds, features)."""
+    def commands(self, worlds: Ints) -> Iterator[Command]:
+        """What `deciding` has prepared for these worlds."""
 
-    @abstractmethod
-    def _cost(self, plant: Plant[Any, Any], before: Floats) -> Floats:
-        """(worlds, units)."""
+    def observing(self, sheet: Sheet) -> Iterator[Stage]:
+        yield from ()
 
-    def cost(self, plant: Plant[Any, Any], before: Floats) -> Floats:
-        """(worlds, sites), of the step since `observe` gave `before`."""
-        return self._cost(plant, before) @ self._sites
-
-
-def _nearest_sites(system: System, buses: Sequence[str]) -> list[int]:
-    zone_of = system.feeder.nearest([site.bus for site in system.sites])
-    zone_of |= {node.rpartition(".")[0]: site for site, zone in enumerate(system.zones) for node in zone}
-    return [zone_of.get(bus, 0) for bus in buses]
+    def charging(self, row: Row, ledger: Ledger) -> Iterator[Stage]:
+        """The stages that take the step's cost off this row."""
+        yield from ()
 
 
-class TapControl(Control):
-    def __init__(self, system: System, plant: Plant[Any, Any]) -> None:
-        names = plant.grid.regulator_names
-        if not names or names != system.feeder.regulators:
-            raise InputError(
-                "controls=['taps'] needs a feeder with regulators, and a grid backend that has them."
-            )
-        sites = _nearest_sites(system, [bus for bus, _ in system.feeder.regulator_buses])
-        self.heads = [Head(f"tap:{name}", site, 3, 1) for name, site in zip(names, sites, strict=True)]
-        self.features = [Feature(head.name, head.site, -1, 1) for head in self.heads]
-        self._sites, self._weight = np.eye(len(system.sites))[sites], system.reward.tap
-
-    def commands(self, plant: Plant[Any, Any], choices: Ints, worlds: Ints) -> Iterator[Command]:
-        if (choices != 1).any():
-            yield SetTaps(np.clip(plant.grid.state.taps[worlds] + choices - 1, -HIGHEST_TAP, HIGHEST_TAP))
-
-    def observe(self, plant: Plant[Any, Any]) -> Floats:
-        return np.asarray(plant.grid.state.taps / HIGHEST_TAP)
-
-    def _cost(self, plant: Plant[Any, Any], before: Floats) -> Floats:
-        return self._weight * HIGHEST_TAP * np.abs(self.observe(plant) - before)
+def takes_commands_as(component: Any, *kinds: type[Component]) -> bool:
+    """Whether its `apply` is that of one of these classes."""
+    return any(getattr(component.apply, "__func__", None) is kind.apply for kind in kinds)
 
 
-class StorageControl(Control):
-    def __init__(self, system: System, plant: Plant[Any, Any]) -> None:
-        if not system.batteries:
-            raise InputError("controls=['storage'] needs a system with batteries: list them under `storage`.")
-        sites = _nearest_sites(system, [battery.bus for battery in system.batteries])
-        owned = [(battery.name, site) for battery, site in zip(system.batteries, sites, strict=True)]
-        self.heads = [Head(f"storage:{name}", site, len(STORAGE_LEVELS), 2) for name, site in owned]
-        self.features = [Feature(f"soc:{name}", site, 0, 1) for name, site in owned]
-        self.features += [Feature(f"discharge:{name}", site, -1, 1) for name, site in owned]
-        self._sites, self._weight = np.eye(len(system.sites))[sites], system.reward.storage
-
-    def commands(self, plant: Plant[Any, Any], choices: Ints, worlds: Ints) -> Iterator[Command]:
-        yield SetStoragePower(STORAGE_LEVELS[choices] * plant.device(Storage).limit_kw)
-
-    def observe(self, plant: Plant[Any, Any]) -> Floats:
-        storage = plant.device(Storage)
-        return np.hstack([storage.soc, -storage.state.power_kw / storage.limit_kw])
-
-    def _cost(self, plant: Plant[Any, Any], before: Floats) -> Floats:
-        return self._weight * np.abs(self.observe(plant)[:, len(self.heads) :])
+@dataclass
+class _Rungs(Struct):
+    top: Ints
+    delta: bool
+    wanted: Ints
 
 
-class ReplicaControl(Control):
-    """A head that scales each deployment, then one that shifts for each pair of sites sharing a model."""
+@stage
+def _choose_rungs(worlds: Ints, thread: int, share: Share, rungs: _Rungs, served: DatacenterState) -> None:
+    target = served.rung if share.direct else rungs.wanted
+    for world in worlds:
+        for d in range(len(rungs.top)):
+            wanted = share.choices.chosen[world, d] + (served.rung[world, d] - HOLD) * rungs.delta
+            target[world, d] = min(max(wanted, 0), rungs.top[d])
 
-    def __init__(self, system: System, plant: Plant[Any, Any]) -> None:
-        if not isinstance(plant.datacenter, ReplayDatacenter):
-            raise InputError(
-                "controls=['replicas'] needs the packaged datacenter backend, or a subclass of it."
-            )
-        self._deployments = served = system.deployments
-        sites = plant.datacenter.site_of.tolist()
-        self._pairs = [
-            (a, b) for a, b in combinations(range(len(served)), 2) if served[a].model == served[b].model
+
+class BatchControl(Control):
+    def __init__(self, datacenter: DatacenterBackend, *, delta: bool) -> None:
+        self._datacenter = datacenter
+        self.packaged = takes_commands_as(datacenter, DatacenterBackend, ReplayDatacenter)
+        self.heads = [
+            Head(f"batch:{deployment.name}", site, 3 if delta else len(deployment.ladder), HOLD)
+            for deployment, site in zip(datacenter.deployments, datacenter.site_of.tolist(), strict=True)
         ]
-        self.heads = [Head(f"scale:{d.name}", site, 3, 1) for d, site in zip(served, sites, strict=True)]
-        self.heads += [
-            Head(f"shift:{served[a].name}>{served[b].site}", sites[a], 3, 1) for a, b in self._pairs
-        ]
-        self.features = [
-            Feature(f"added:{d.name}", site, -1, 1) for d, site in zip(served, sites, strict=True)
-        ]
-        self._sites, self._weights = np.eye(len(system.sites))[sites], system.reward
-        self._same_model = np.array([[a.model == b.model for a in served] for b in served], np.float64)
-        # The unit of steps and costs: the model's largest count at any one site.
-        self._nominal = np.maximum((self._same_model * [d.replicas for d in served]).max(axis=1), 1)
-        self._step = np.maximum(np.round(REPLICA_STEP_SHARE * self._nominal), 1)
-        self._most = np.array(
-            [max(system.sites[s].gpus // d.gpus_per_replica, 1) for d, s in zip(served, sites, strict=True)]
-        )
+        self._rungs = _Rungs(datacenter.top_rung, delta, np.zeros_like(datacenter.state.rung))
 
-    def commands(self, plant: Plant[Any, Any], choices: Ints, worlds: Ints) -> Iterator[Command]:
-        count = len(self._deployments)
-        if (choices[:, :count] != 1).any():
-            yield ScaleReplicas((choices[:, :count] - 1) * self._step)
-        for choice, (a, b) in zip(choices[:, count:].T, self._pairs, strict=True):
-            first, second = self._deployments[a], self._deployments[b]
-            for chosen, source, target in ((choice == 2, first, second), (choice == 0, second, first)):
-                if chosen.any():
-                    yield ShiftReplicas(chosen * self._step[a], first.model, source.site, target.site)
+    def deciding(self, share: Share) -> Iterator[Stage]:
+        yield Stage(_choose_rungs, share, self._rungs, self._datacenter.state)
 
-    def observe(self, plant: Plant[Any, Any]) -> Floats:
-        return np.asarray(plant.datacenter.state.added / self._most)
-
-    def _cost(self, plant: Plant[Any, Any], before: Floats) -> Floats:
-        moved = np.abs(self.observe(plant) - before) * self._most
-        missing = plant.datacenter.state.scheduled - plant.datacenter.state.replicas
-        short = np.maximum(missing, 0)
-        # What runs at another site is not shed. The rest is charged to the sites that are short.
-        shed = short * np.maximum(missing @ self._same_model, 0) / np.maximum(short @ self._same_model, 1)
-        return np.asarray(
-            (self._weights.replica_move * moved + self._weights.replica_shed * shed) / self._nominal
-        )
-
-
-def build_controls(names: Sequence[str], system: System, plant: Plant[Any, Any]) -> list[Control]:
-    kinds: dict[str, Callable[[System, Plant[Any, Any]], Control]] = {
-        "taps": TapControl,
-        "storage": StorageControl,
-        "replicas": ReplicaControl,
-    }
-    return [kinds[name](system, plant) for name in names]
+    def commands(self, worlds: Ints) -> Iterator[Command]:
+        yield SetBatchSize(self._datacenter.ladders[np.arange(len(self.heads)), self._rungs.wanted[worlds]])

@@ -1,22 +1,32 @@
 """The batched environment that every adapter is a thin layer on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from g2g_env.datacenter.replay_queue import QueueState
+from g2g_env.envs.controls import Control
 from g2g_env.envs.episodes import EpisodeSampler, ScenarioChoice
-from g2g_env.envs.metrics import METRICS, episode_metrics, violation_window_s
+from g2g_env.envs.ledger import DIVERGED, RUNNING, TRUNCATED, Ledger
+from g2g_env.envs.metrics import episode_metrics, violation_window_s
 from g2g_env.envs.observation import Observer
-from g2g_env.envs.reward import COST, DEVICES, DIVERGED, REWARD, REWARD_PARTS, RUNNING, TRUNCATED, Ledger
+from g2g_env.envs.plugins import copied
+from g2g_env.envs.resolving import resolve_system
+from g2g_env.envs.reward import REWARD
 from g2g_env.envs.settings import EnvSettings, require_count
-from g2g_env.envs.task import Task, resolve_system
+from g2g_env.envs.task import Task
 from g2g_env.errors import InputError
 from g2g_env.sim import Episode, Scenario
 from g2g_env.sim.arrays import Bools, Floats, Ints, Singles
+from g2g_env.sim.jit import in_place
 from g2g_env.sim.loop import Snapshot
+from g2g_env.sim.stages import Program, Step
+
+_INT64 = np.dtype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -25,6 +35,22 @@ class CoreState:
     ledger: Ledger
     episodes: list[Episode | None]
     resets: Ints
+    plugins: Sequence[Sequence[dict[str, Any]]] = ((), ())
+
+
+class _NoQueuesError(InputError, AttributeError):
+    """Also an `AttributeError`, for `hasattr` and for libraries that list an env's attributes."""
+
+
+@in_place
+def _take(actions: Ints, worlds: Ints, counts: Ints, chosen: Ints) -> bool:
+    """Copy these worlds' actions to `chosen`. Returns whether all are within their heads' `counts`."""
+    valid = True
+    for world in worlds:
+        for head in range(len(counts)):
+            chosen[world, head] = action = actions[world, head]
+            valid &= np.uint64(action) < np.uint64(counts[head])
+    return valid
 
 
 class Core:
@@ -51,18 +77,21 @@ class Core:
         self.worlds, self.plant = self.simulation.worlds, self.simulation.plant
         self.task = Task(self.system, settings, self.plant)
         self.sampler = EpisodeSampler(self.system, settings, self._uncoordinated_window_s)
-        self.ledger = self.task.scorer.ledger(worlds)
-        self.episodes: list[Episode | None] = [None] * worlds
+        self.episodes = self.task.episodes
         self.resets: Ints = np.zeros(worlds, np.int64)
         """The number of each world's episode. No number is given twice, not even after `set_state`."""
         self._begun = self.resets.copy()
-        parts = REWARD_PARTS if settings.controls else REWARD_PARTS[:DEVICES]
-        self.info_names = (*parts, "cost")
+        self.info_names = self.task.scorer.names
         """The parts of the reward, then the constraint cost."""
-        self.metric_names: tuple[str, ...] = METRICS
-        self._rows = [*range(len(parts)), COST]
-        self._ticks = range(self.plant.clock.tick_s.denominator)
-        self._tick_s = float(self.plant.clock.tick_s)
+        self.metric_names = tuple(self.metrics())
+        self._programs = [
+            Program(partial(self._steps, observe), settings.threads) for observe in (False, True)
+        ]
+        self._observed = False
+
+    @property
+    def ledger(self) -> Ledger:
+        return self.task.scorer.state
 
     def reset(
         self, rngs: Sequence[np.random.Generator], worlds: Ints | None = None, scenario: ScenarioChoice = None
@@ -74,33 +103,51 @@ class Core:
     def begin(self, episodes: Sequence[Episode], worlds: Ints | None = None) -> None:
         """Begin these very episodes, one for each of `worlds`."""
         worlds = self.worlds if worlds is None else worlds
+        self._observed = False
         self.ledger.status[worlds] = TRUNCATED  # so that a reset that fails leaves no half-begun episode
         self.simulation.reset(episodes, worlds)
-        self.task.scorer.open(self.ledger, self.plant, worlds, [episode.end_s for episode in episodes])
+        self.task.open(np.asarray(worlds, np.int64), episodes)
         self._begun[worlds] += 1
         self.resets[worlds] = self._begun[worlds]
-        for world, episode in zip(worlds.tolist(), episodes, strict=True):
-            self.episodes[world] = episode
 
-    def step(self, actions: ArrayLike, worlds: Ints | None = None) -> int:
-        """Take `actions` (all worlds, heads) and advance 1 s. Returns how many episodes have ended."""
-        simulation, plant, task, ledger = self.simulation, self.plant, self.task, self.ledger
-        if worlds is None:
-            worlds = self.worlds
-        before = [control.observe(plant) for control in task.controls] if task.controls else None
-        for command in task.actions.commands(plant, actions, worlds):
-            simulation.send(command, worlds, "agent")
-        for _ in self._ticks:
-            simulation.tick(worlds)
-            task.scorer.tally(ledger, plant, worlds, self._tick_s)
-        if before:
-            costs = [control.cost(plant, seen) for control, seen in zip(task.controls, before, strict=True)]
-            ledger.by_site[worlds, :, DEVICES] = -np.sum(costs, axis=0)[worlds]
-        return task.scorer.settle(ledger, plant, worlds)
+    def step(self, actions: Any, worlds: Ints | None = None, *, observe: bool = False) -> int:
+        """Take all worlds' `actions` and advance 1 s. Returns how many of these worlds' episodes have ended.
+
+        With `observe`, the same pass prepares what the next `observe()` gives.
+        """
+        task, choices, worlds = self.task, self.task.choices, self.simulation.begun(worlds)
+        plain = (
+            type(actions) is np.ndarray and actions.dtype is _INT64 and actions.shape == choices.chosen.shape
+        )
+        if task.actions.reduced or not (plain and _take(actions, worlds, choices.counts, choices.chosen)):
+            choices.chosen[:] = task.actions.decoded(actions, self.plant.datacenter.state.rung)
+        self._observed, everywhere = False, worlds is self.worlds
+        self._programs[observe and everywhere](worlds)
+        self._observed, status = observe and everywhere, task.scorer.state.status
+        return int(np.count_nonzero(status if everywhere else status[worlds]))
+
+    def _steps(self, observe: bool) -> Iterator[Step]:
+        task, simulation = self.task, self.simulation
+        for control, share in task.deciding(direct=simulation.log is None):
+            yield from control.deciding(share)
+            if not share.direct:
+                yield partial(self._send, control)
+        tick = [*simulation.tick_steps(), task.scorer.tally(float(simulation.clock.tick_s))]
+        yield from tick * simulation.clock.tick_s.denominator
+        yield from task.settling()
+        if observe:
+            yield from task.observer.steps()
+
+    def _send(self, control: Control, worlds: Ints) -> None:
+        for command in control.commands(worlds):
+            self.simulation.send(command, worlds, "agent")
 
     def observe(self, observer: Observer | None = None) -> Singles:
         """A fresh array (worlds, entries), in the task's own layout or in another."""
-        return (observer or self.task.observer).observe(self.plant, self.ledger)
+        if self._observed and observer is None:
+            self._observed = False
+            return self.task.observer.observations.copy()
+        return (observer or self.task.observer).observe()
 
     @property
     def reward(self) -> Floats:
@@ -109,11 +156,33 @@ class Core:
 
     def outcome(self) -> Floats:
         """A fresh array (1 + info names, worlds) of the last step: the reward, then each of `info_names`."""
-        return np.array(self.ledger.outcome[[REWARD, *self._rows]])
+        return self.task.scorer.state.outcome.copy()
 
     def site_outcome(self) -> Floats:
         """Like `outcome`, but (1 + info names, worlds, sites): each site's own share."""
-        return np.moveaxis(self.ledger.by_site[..., [REWARD, *self._rows]], -1, 0)
+        outcome = self.task.scorer.state.by_site.copy()
+        np.add.reduce(outcome[REWARD + 1 : -1], out=outcome[REWARD])
+        return outcome
+
+    @property
+    def running_requests(self) -> Floats:
+        """(worlds, deployments): the requests that run on one replica."""
+        return self._queues().running.copy()
+
+    @property
+    def waiting_requests(self) -> Floats:
+        """(worlds, deployments): the interactive requests that wait, at all replicas together."""
+        return self._queues().waiting.copy()
+
+    def _queues(self) -> QueueState:
+        served = self.plant.datacenter.state
+        if not isinstance(served, QueueState):
+            raise _NoQueuesError("Requests are counted with serving='queue' only.")
+        return served
+
+    def action_masks(self) -> Bools:
+        """(worlds, choices): false for a move off the end of a ladder."""
+        return self.task.actions.masks(self.plant.datacenter.state.rung)
 
     @property
     def running(self) -> Bools:
@@ -127,25 +196,33 @@ class Core:
 
     def metrics(self) -> dict[str, Floats]:
         """Each metric (worlds,) of the episodes so far."""
-        return episode_metrics(self.ledger)
+        return episode_metrics(self.ledger, self.plant.datacenter.state)
 
-    def hold(self) -> Ints:
+    def hold(self) -> Any:
         """The actions that change nothing."""
         rung = self.plant.datacenter.state.rung
-        return self.task.actions.toward(rung, rung)
+        return self.task.actions.encoded(self.task.actions.toward(rung, rung), rung)
 
     def get_state(self) -> CoreState:
-        return CoreState(
-            self.simulation.get_state(), deepcopy(self.ledger), list(self.episodes), self.resets.copy()
-        )
+        plugins = self._copied((self.task.features.state, self.task.terms.state))
+        simulation, ledger = self.simulation.get_state(), deepcopy(self.ledger)
+        return CoreState(simulation, ledger, list(self.episodes), self.resets.copy(), plugins)
 
     def set_state(self, state: CoreState) -> None:
         if not isinstance(state, CoreState):
             raise InputError(f"set_state takes what get_state returned; got a {type(state).__name__}.")
+        task = self.task
+        kept = (state.ledger.outcome.shape, *map(len, state.plugins))
+        if kept != (self.ledger.outcome.shape, len(task.features.members), len(task.terms.members)):
+            raise InputError("This state is from an env with other worlds, reward parts or features.")
         self.simulation.set_state(state.simulation)
-        self.ledger, self.resets = deepcopy(state.ledger), state.resets.copy()
+        task.scorer.state, self.resets, self._observed = deepcopy(state.ledger), state.resets.copy(), False
+        task.features.state, task.terms.state = self._copied(state.plugins)
         self._begun = np.maximum(self._begun, self.resets)
         self.episodes[:] = state.episodes  # in place, since agents' views share the list
+
+    def _copied(self, plugins: Any) -> Any:
+        return copied(plugins, "A feature or a reward term", self.task.live)
 
     def close(self) -> None:
         self.simulation.close()

@@ -1,8 +1,8 @@
 """Runs an agent on an env, or as a controller in a bare simulation."""
 
 from collections.abc import Iterator, Sequence
-from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from importlib.resources import files
 from typing import Any
 
@@ -10,17 +10,18 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
-from g2g_env.envs.action import checked_actions
+from g2g_env.envs.action import PerHead, action_map
 from g2g_env.envs.agent import SIGHTS, Agent, View
 from g2g_env.envs.core import Core
-from g2g_env.envs.observation import Observer
-from g2g_env.envs.reward import Ledger
-from g2g_env.envs.settings import EnvSettings
+from g2g_env.envs.ledger import Ledger
+from g2g_env.envs.plugins import copied
+from g2g_env.envs.settings import EnvSettings, ranked_action_mode
 from g2g_env.envs.task import Task
 from g2g_env.errors import InputError, unknown
 from g2g_env.scenarios import System
 from g2g_env.sim import BatchController, Command, Episode, Plant
 from g2g_env.sim.arrays import Ints
+from g2g_env.sim.stages import Program, Step
 
 
 def agent_names() -> list[str]:
@@ -55,18 +56,29 @@ def build_agent(agent: str | Agent, **arguments: Any) -> Agent:
     return built
 
 
-def _observer_for(agent: Agent, task: Task) -> Observer:
-    """An agent gets the observation that it asks for, but its actions must be the env's."""
-    if agent.sees not in SIGHTS:
-        raise unknown("sees", agent.sees, SIGHTS, type(agent).__name__)
-    needed = EnvSettings.of(**{**vars(task.settings), **agent.env_options})
-    for name in ("action_mode", "controls"):
-        if getattr(needed, name) != getattr(task.settings, name):
-            raise InputError(
-                f"{type(agent).__name__} needs an env with {name}={getattr(needed, name)!r}, "
-                f"but this one has {name}={getattr(task.settings, name)!r}."
-            )
-    return task.observer_for(needed)
+class Seat:
+    """An agent's place at a task: the observation and the form of action that it asks for, and its view."""
+
+    def __init__(self, agent: Agent, task: Task) -> None:
+        if agent.sees not in SIGHTS:
+            raise unknown("sees", agent.sees, SIGHTS, type(agent).__name__)
+        own, needed = task.settings, EnvSettings.of(**{**vars(task.settings), **agent.env_options})
+        for name, same in (
+            ("action_mode", ranked_action_mode(needed.action_mode) == ranked_action_mode(own.action_mode)),
+            ("controls", needed.controls == own.controls),
+        ):
+            if not same:
+                raise InputError(
+                    f"{type(agent).__name__} needs an env with {name}={getattr(needed, name)!r}, "
+                    f"but this one has {name}={getattr(own, name)!r}."
+                )
+        self.features = None if needed.features == own.features else task.features_for(needed)
+        """Its own, unless they are the env's."""
+        self.observer = task.observer_for(needed, self.features)
+        self.actions = action_map(needed.action_mode, task.actions.heads, task.scorer.ladders)
+        self.same_mode = needed.action_mode == own.action_mode
+        self.view = View(task, self.observer, task.plant, task.episodes, agent.sees, self.actions)
+        self.live = [self.view, *task.live, *([self.features.view] if self.features else [])]
 
 
 class Driver:
@@ -76,32 +88,52 @@ class Driver:
     """
 
     def __init__(self, agent: str | Agent, core: Core) -> None:
-        self.agent, self._core = deepcopy(build_agent(agent)), core
-        self._observer = _observer_for(self.agent, core.task)
+        agent = build_agent(agent)
+        self.agent, self._core = copied(agent, type(agent).__name__), core
+        self._seat = Seat(self.agent, core.task)
         self._resets = np.zeros_like(core.resets)
-        self._view = View(core.task, self._observer, core.plant, core.episodes, self.agent.sees)
-        self.agent.setup(self._view)
+        self.agent.setup(self._seat.view)
 
     def act(self) -> ArrayLike:
-        """The actions (worlds, heads). Call it once a step."""
-        core = self._core
+        """The actions for all worlds, in the env's action space. Call it once a step.
+
+        A discrete action may make only some of the moves that an agent with other actions asks for.
+        """
+        actions = self.decide()
+        if not isinstance(actions, PerHead):
+            return actions
+        encoded: ArrayLike = self._core.task.actions.encoded(np.asarray(actions), self._seat.view.rung)
+        return encoded
+
+    def decide(self) -> ArrayLike:
+        """Like `act`, but in a form that only `Core.step` need take, and that loses no move."""
+        core, seat = self._core, self._seat
         if not core.resets.any():
             raise ResetNeeded("No episode has begun: call the env's reset() before act().")
-        begun = np.flatnonzero(core.resets != self._resets)
-        if len(begun):
+        fresh = core.resets != self._resets
+        if seat.features:
+            for update in seat.features.updating():
+                update(np.flatnonzero(~fresh & core.running))
+        if len(begun := np.flatnonzero(fresh)):
             self._resets[begun] = core.resets[begun]
-            self.agent.reset(self._view, begun)
-        return self.agent.act(self._observer.observe(core.plant, core.ledger), self._view)
+            if seat.features:
+                seat.features.reset(begun)
+            self.agent.reset(seat.view, begun)
+        actions = self.agent.act(seat.observer.observe(), seat.view)
+        return actions if seat.same_mode else seat.actions.decoded(actions, seat.view.rung).view(PerHead)
 
     def get_state(self) -> object:
         """A copy of the agent's memory."""
-        return self._copy((self.agent, self._resets))
+        features = self._seat.features
+        return self._copy((self.agent, self._resets, features.state if features else None))
 
     def set_state(self, state: Any) -> None:
-        self.agent, self._resets = self._copy(state)
+        self.agent, self._resets, features = self._copy(state)
+        if self._seat.features:
+            self._seat.features.state = features
 
     def _copy(self, state: Any) -> Any:
-        return deepcopy(state, {id(live): live for live in (self._view, self._core.plant)})
+        return copied(state, type(self.agent).__name__, self._seat.live)
 
 
 @dataclass
@@ -110,8 +142,9 @@ class _Memory:
     """By cohort: worlds that began their episodes together."""
     cohort: Ints
     episodes: list[Episode | None]
-    begun: list[int]
+    begun: list[Episode]
     ledger: Ledger | None = None
+    features: list[dict[str, Any]] = field(default_factory=list)
 
 
 class AgentController(BatchController[Any, Any]):
@@ -129,41 +162,65 @@ class AgentController(BatchController[Any, Any]):
         self._system = system
 
     def allocate(self, worlds: int) -> None:
-        self.state = _Memory({0: deepcopy(self._agent)}, np.zeros(worlds, np.int64), [None] * worlds, [])
-        self._task: Task | None = None
+        agent = copied(self._agent, type(self._agent).__name__)
+        self.state = _Memory({0: agent}, np.zeros(worlds, np.int64), [None] * worlds, [])
+        self._seated: tuple[Task, Seat] | None = None
 
     def reset(self, worlds: Ints, episodes: Sequence[Episode]) -> None:
-        self.state.begun = worlds.tolist()
-        for world, episode in zip(self.state.begun, episodes, strict=True):
-            self.state.episodes[world] = episode
+        self.state.begun = list(episodes)
 
     def step(self, plant: Plant[Any, Any], worlds: Ints) -> Iterator[Command]:
-        memory = self.state
-        task = self._task = self._task or Task(self._system, self._settings, plant)
-        view = View(task, task.observer, plant, memory.episodes, self._agent.sees)
-        if memory.ledger is None:
-            memory.ledger = task.scorer.ledger(view.worlds)
-            memory.agents[0].setup(view)
+        memory, (task, seat) = self.state, self._sit(plant)
         if memory.begun:
-            task.scorer.open(memory.ledger, plant, worlds, [0] * len(worlds))
-            self._begin_cohort(plant, worlds)
+            task.open(worlds, memory.begun)
+            memory.episodes, memory.begun = list(task.episodes), []
+            self._begin_cohort(seat, worlds)
             for agent in memory.agents.values():
-                agent.reset(view, worlds)
-            memory.begun = []
+                agent.reset(seat.view, worlds)
         else:
-            task.scorer.tally(memory.ledger, plant, worlds, 1.0)
-            task.scorer.settle(memory.ledger, plant, worlds)
-        actions = np.zeros((view.worlds, len(task.actions.heads)), np.int64)
+            self._scoring(worlds)
         for cohort in set(memory.cohort[worlds].tolist()):
-            chosen = memory.agents[cohort].act(task.observer.observe(plant, memory.ledger), view)
-            members = memory.cohort == cohort
-            actions[members] = checked_actions(chosen, task.actions.heads, actions.shape)[members]
-        return task.actions.commands(plant, actions, worlds)
+            actions, members = (
+                memory.agents[cohort].act(seat.observer.observe(), seat.view),
+                memory.cohort == cohort,
+            )
+            task.choices.chosen[members] = seat.actions.decoded(actions, seat.view.rung)[members]
+        self._deciding(worlds)
+        return (command for control in task.controls for command in control.commands(worlds))
 
-    def _begin_cohort(self, plant: Plant[Any, Any], worlds: Ints) -> None:
+    def _sit(self, plant: Plant[Any, Any]) -> tuple[Task, Seat]:
+        """The task and the seat, brought in line with `state`, which a snapshot may have replaced."""
+        if self._seated is None:
+            task = Task(self._system, self._settings, plant)
+            self._seated = task, Seat(self._agent, task)
+            self._scoring, self._deciding = (
+                Program(partial(_scoring, task)),
+                Program(partial(_deciding, task)),
+            )
+        memory, (task, seat) = self.state, self._seated
+        if memory.ledger is None:
+            memory.ledger, memory.features = task.scorer.state, task.features.state
+            memory.agents[0].setup(seat.view)
+        elif memory.ledger is not task.scorer.state:
+            task.scorer.state, task.features.state, task.episodes[:] = (
+                memory.ledger,
+                memory.features,
+                memory.episodes,
+            )
+        return task, seat
+
+    def _begin_cohort(self, seat: Seat, worlds: Ints) -> None:
         memory = self.state
         old, new = int(memory.cohort[worlds[0]]), max(memory.agents) + 1
         memory.cohort[worlds] = new
         agent = memory.agents[old]
-        memory.agents[new] = deepcopy(agent, {id(plant): plant}) if old in memory.cohort else agent
+        memory.agents[new] = copied(agent, type(agent).__name__, seat.live) if old in memory.cohort else agent
         memory.agents = {cohort: memory.agents[cohort] for cohort in set(memory.cohort.tolist())}
+
+
+def _scoring(task: Task) -> list[Step]:
+    return [task.scorer.tally(1.0), *task.scorer.settle(), *task.features.updating()]
+
+
+def _deciding(task: Task) -> list[Step]:
+    return [stage for control, share in task.deciding(direct=False) for stage in control.deciding(share)]

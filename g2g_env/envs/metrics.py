@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from g2g_env.envs import reward
-from g2g_env.envs.reward import Ledger
+from g2g_env.datacenter.replay_queue import QueueState
+from g2g_env.envs.ledger import Ledger
+from g2g_env.sim import DatacenterState
 from g2g_env.sim.arrays import Floats
 
 METRICS = (
@@ -16,26 +17,30 @@ METRICS = (
     "max_voltage_pu",
     "mean_datacenter_mw",
 )
+QUEUE_METRICS = ("mean_wait_s", "dropped_share")
+"""Those that serving="queue" adds. Both are over the interactive requests that have arrived."""
 
 
-def episode_metrics(ledger: Ledger) -> dict[str, Floats]:
+def episode_metrics(ledger: Ledger, served: DatacenterState) -> dict[str, Floats]:
     """Each metric (worlds,) of the episodes so far."""
-    totals = ledger.totals.T.copy()
-    steps = np.maximum(totals[reward.STEPS], 1)
+    totals = ledger.totals
+    steps = np.maximum(totals["steps"], 1)
     values = (
-        totals[reward.VIOLATION],
-        totals[reward.TOKENS] / steps,
-        totals[reward.LATE] / (steps * ledger.change.shape[1]),
-        totals[reward.SWITCHES],
-        totals[reward.RETURN],
-        totals[reward.MIN_PU],
-        totals[reward.MAX_PU],
-        totals[reward.ENERGY] / steps / 1000,
+        totals["violation_pu_s"].copy(),
+        totals["tokens"] / steps,
+        totals["late"] / (steps * ledger.change.shape[1]),
+        *(totals[name].copy() for name in ("switches", "reward", "lowest_pu", "highest_pu")),
+        totals["energy_kj"] / steps / 1000,
     )
-    return dict(zip(METRICS, values, strict=True))
+    metrics = dict(zip(METRICS, values, strict=True))
+    if isinstance(served, QueueState):
+        arrived = served.arrived.sum(axis=1)
+        for name, sums in zip(QUEUE_METRICS, (served.waited_s, served.dropped), strict=True):
+            metrics[name] = sums.sum(axis=1) / np.where(arrived > 0, arrived, 1)
+    return metrics
 
 
 def violation_window_s(ledger: Ledger, world: int) -> tuple[int, int] | None:
     """When a world's episode was first and last out of band, if it ever was."""
-    first_s, last_s = ledger.totals[world, [reward.FIRST_S, reward.LAST_S]]
+    first_s, last_s = ledger.totals[world].first_violation_s, ledger.totals[world].last_violation_s
     return (int(first_s), int(np.ceil(last_s))) if first_s <= last_s else None

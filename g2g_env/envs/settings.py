@@ -15,7 +15,7 @@ from g2g_env.sim.controller import AnyController
 
 _CHOICES = {
     "observation": ("global", "local"),
-    "action_mode": ("delta", "absolute"),
+    "action_mode": ("delta", "absolute", "discrete", "continuous"),
     "episode": ("full", "violation", "random"),
 }
 CONTROLS = ("taps", "storage", "replicas")
@@ -49,6 +49,8 @@ class EnvSettings:
     serving: str | None = None
     sensors: Mapping[str, float] | bool | None = None
     outlook: bool | None = None
+    features: Sequence[Any] = ()
+    reward_terms: Sequence[Any] = ()
 
     @classmethod
     def of(cls, **options: Any) -> "EnvSettings":
@@ -59,9 +61,9 @@ class EnvSettings:
         return cls(**options)
 
     def __post_init__(self) -> None:
-        for name in ("controls", "scenarios", "controllers"):
+        for name in ("controls", "scenarios", "controllers", "features", "reward_terms"):
             given = () if getattr(self, name) is None else getattr(self, name)
-            single = isinstance(given, str) or not isinstance(given, Iterable)
+            single = isinstance(given, str | Mapping) or not isinstance(given, Iterable)
             object.__setattr__(self, name, (given,) if single else tuple(given))
         if self.obs_mode is not None:
             object.__setattr__(self, "obs_mode", canonical_obs_mode(self.obs_mode))
@@ -90,6 +92,11 @@ class EnvSettings:
             )
         if self.regulator_controls and "taps" in self.controls:
             raise InputError("regulator_controls would override the taps of controls=['taps']. Choose one.")
+
+
+def ranked_action_mode(mode: str) -> str:
+    """The mode that this one reduces to, and so is ranked with."""
+    return "delta" if mode in ("discrete", "continuous") else mode
 
 
 def check_option_names(options: Mapping[str, Any], further: Sequence[str] = ()) -> None:

@@ -1,76 +1,130 @@
 """The decision problem laid over a plant: its actions, observation and score."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, cast, get_args
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
 
-from g2g_env.envs.action import ActionMap
-from g2g_env.envs.controls import build_controls
+import numpy as np
+
+from g2g_env.datacenter.outlook import SiteOutlook
+from g2g_env.datacenter.replay_queue import QueueingDatacenter
+from g2g_env.envs.action import action_map
+from g2g_env.envs.agent import View
+from g2g_env.envs.blocks import Deployments, Plans, Queues, Voltages
+from g2g_env.envs.controls import BatchControl, Control, Share
+from g2g_env.envs.device_controls import StorageControl, TapControl
+from g2g_env.envs.entries import Block, Choices
 from g2g_env.envs.observation import Observer
-from g2g_env.envs.reward import Scorer
+from g2g_env.envs.plugin_steps import FeatureBlock, Plugins, enter_term
+from g2g_env.envs.plugins import ObservationFeature, RewardTerm, build_plugin
+from g2g_env.envs.replica_control import ReplicaControl
+from g2g_env.envs.resolving import resolve_system as resolve_system
+from g2g_env.envs.reward import Scorer, clear
+from g2g_env.envs.sensed import sensed
 from g2g_env.envs.settings import EnvSettings
-from g2g_env.errors import InputError, unknown
-from g2g_env.files.yaml_files import validate
-from g2g_env.scenarios import System, load_system
-from g2g_env.scenarios.field import FIELD_SENSORS, PERFECT_SENSORS, SensorSettings, Serving
-from g2g_env.scenarios.system_file import LoadBand, RewardWeights, canonical_obs_mode
-from g2g_env.sim import Plant
+from g2g_env.errors import InputError
+from g2g_env.scenarios import System
+from g2g_env.scenarios.system_file import canonical_obs_mode
+from g2g_env.sim import Episode, Plant
+from g2g_env.sim.arrays import Ints
+from g2g_env.sim.stages import Stage, Step
 
-
-def resolve_system(settings: EnvSettings) -> System:
-    """The settings' system, with their reward weights, load band and Field options in place of its own."""
-    system = load_system(settings.system, workloads=settings.workloads)
-    if settings.reward:
-        weights = {**vars(system.reward), **{str(name).lower(): w for name, w in settings.reward.items()}}
-        system = replace(system, reward=validate(RewardWeights, weights, "reward"))
-    if settings.load_band_pu is not None:
-        system = replace(
-            system,
-            load_band_pu=validate(LoadBand, {"load_band_pu": settings.load_band_pu}, "options").load_band_pu,
-        )
-    if settings.serving is not None:
-        if settings.serving not in get_args(Serving):
-            raise unknown("serving", settings.serving, get_args(Serving))
-        system = replace(system, serving=cast(Serving, settings.serving))
-    if settings.sensors is not None:
-        system = replace(system, sensors=_sensors(system.sensors, settings.sensors))
-    if settings.outlook is not None:
-        if settings.outlook not in (True, False):
-            raise unknown("outlook", settings.outlook, (True, False))
-        system = replace(system, outlook=bool(settings.outlook))
-    return system
-
-
-def _sensors(own: SensorSettings, given: Mapping[str, float] | bool) -> SensorSettings:
-    if isinstance(given, bool):
-        return FIELD_SENSORS if given else PERFECT_SENSORS
-    if not isinstance(given, Mapping):
-        raise InputError(f"sensors takes True, False or settings such as {{'delay_s': 2}}; got {given!r}.")
-    changes = {str(name).lower(): value for name, value in given.items()}
-    return validate(SensorSettings, vars(own) | changes, "sensors")
+_CONTROLS: dict[str, Callable[[System, Plant[Any, Any]], Control]] = {
+    "taps": TapControl,
+    "storage": StorageControl,
+    "replicas": ReplicaControl,
+}
 
 
 class Task:
-    """Fixed once built: all that changes is in the plant and in a ledger."""
+    """All that changes is in the plant, the scorer's ledger, the plugins and `episodes`."""
 
     def __init__(self, system: System, settings: EnvSettings, plant: Plant[Any, Any]) -> None:
         names = tuple(deployment.name for deployment in system.deployments)
         if plant.grid.node_names != system.node_names or plant.datacenter.deployment_names != names:
             raise InputError("The backends must be built for the system's own node_names and deployments.")
-        self.system, self.settings = system, settings
-        self.scorer = Scorer(system, settings.threads)
-        self.controls = build_controls(settings.controls, system, plant)
-        self.actions = ActionMap(plant.datacenter, settings.action_mode, self.controls)
+        self.system, self.settings, self.plant, self.sensed_plant = system, settings, plant, sensed(plant)
+        self.episodes: list[Episode | None] = [None] * len(plant.clock.ticks)
+        terms = [build_plugin(given, RewardTerm, "reward_terms") for given in settings.reward_terms]
+        self.scorer = Scorer(
+            system, plant, [*["devices"] * bool(settings.controls), *(t.name for t in terms)]
+        )
+        batch = BatchControl(plant.datacenter, delta=settings.action_mode != "absolute")
+        self.controls = [batch, *(_CONTROLS[name](system, plant) for name in settings.controls)]
+        heads = [head for control in self.controls for head in control.heads]
+        self.actions = action_map(settings.action_mode, heads, self.scorer.ladders)
+        self.choices = Choices(np.zeros((len(self.episodes), len(heads)), np.int64), self.actions.choices)
+        self.terms = Plugins(terms, View(self, None, plant, self.episodes, "future"))
+        self.features = self.features_for(settings)
         self.observer = self.observer_for(settings)
 
-    def observer_for(self, settings: EnvSettings) -> Observer:
-        """The observation that other settings would give."""
-        return Observer(
-            self.system,
-            self.scorer,
-            self.controls,
-            mode=canonical_obs_mode(settings.obs_mode or self.system.obs_mode),
-            margins=bool(settings.margins),
-            local=settings.observation == "local",
-            threads=self.settings.threads,
+    def features_for(self, settings: EnvSettings) -> Plugins[ObservationFeature]:
+        features = [build_plugin(given, ObservationFeature, "features") for given in settings.features]
+        return Plugins(features, View(self, None, self.plant, self.episodes, "telemetry"))
+
+    def observer_for(
+        self, settings: EnvSettings, features: Plugins[ObservationFeature] | None = None
+    ) -> Observer:
+        """The observation that other settings would give, with the task's own features unless given others."""
+        system, plant, scorer, features = self.system, self.plant, self.scorer, features or self.features
+        mode, local = (
+            canonical_obs_mode(settings.obs_mode or system.obs_mode),
+            settings.observation == "local",
         )
+        full, per_zone = mode == "full-voltage", local or mode == "per-zone"
+        blocks: list[Block] = [
+            Voltages(system, plant, scorer, full=full, per_zone=per_zone, margins=bool(settings.margins)),
+            Deployments(system, plant, scorer),
+            *self.controls,
+        ]
+        if isinstance(plant.datacenter, QueueingDatacenter):
+            blocks.append(Queues(system, plant.datacenter))
+        if outlook := plant.instrument(SiteOutlook):
+            blocks.append(Plans(system, outlook))
+        blocks += [FeatureBlock(feature, features.view, local=local) for feature in features.members]
+        return Observer(blocks, len(self.episodes), local=local, threads=self.settings.threads)
+
+    @property
+    def live(self) -> list[object]:
+        """What a copy of an agent or of a plugin must share, should it have kept hold of it."""
+        plant, seen = self.plant, self.sensed_plant
+        return [
+            self.terms.view,
+            self.features.view,
+            plant,
+            seen,
+            seen.grid,
+            plant.grid,
+            plant.clock,
+            *plant.devices,
+        ]
+
+    def open(self, worlds: Ints, episodes: Sequence[Episode]) -> None:
+        """Begin these worlds' episodes, from a plant that has just been reset."""
+        for world, episode in zip(worlds.tolist(), episodes, strict=True):
+            self.episodes[world] = episode
+        self.scorer.open(worlds, [episode.end_s for episode in episodes])
+        self.terms.reset(worlds)
+        self.features.reset(worlds)
+
+    def deciding(self, *, direct: bool) -> Iterator[tuple[Control, Share]]:
+        """Each control with its part of `choices`. With `direct`, those that can are carried out as stages."""
+        first = 0
+        for control in self.controls:
+            yield control, Share(self.choices, first, direct and control.packaged)
+            first += len(control.heads)
+
+    def settling(self) -> Iterator[Step]:
+        """The steps that score a control step, once its ticks are tallied."""
+        scorer, ledger = self.scorer, self.scorer.state
+        further = [*self.terms.updating()]
+        if self.settings.controls:
+            row = scorer.row("devices")
+            further += [
+                Stage(clear, row, ledger),
+                *(s for each in self.controls for s in each.charging(row, ledger)),
+            ]
+        for term in self.terms.members:
+            further.append(partial(enter_term, term, self.terms.view, scorer.row(term.name), ledger))
+        yield from scorer.settle(further)
+        yield from self.features.updating()

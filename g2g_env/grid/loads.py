@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from g2g_env.errors import unknown
-from g2g_env.sim import Clock, Device, DeviceState, Episode, Port, Scenario, Series
-from g2g_env.sim.arrays import Floats, Ints
+from g2g_env.sim import Clock, DeviceState, Episode, Port, Scenario, Series
+from g2g_env.sim.arrays import Ints
 from g2g_env.sim.clock import Period
-from g2g_env.sim.jit import Threaded, prange
+from g2g_env.sim.components import CompiledDevice
 from g2g_env.sim.series import PackedSeries, SeriesTable, value_at
+from g2g_env.sim.stages import Stage, stage
 
 LOAD_POWER_FACTOR = 0.96
 
@@ -21,15 +22,14 @@ class ScheduleState(DeviceState):
     series: SeriesTable
 
 
-@Threaded.in_place
-def _follow(worlds: Ints, time_s: Floats, knots: Floats, cursor: Floats, power_kw: Floats) -> None:
-    for row in prange(len(worlds)):
-        world = worlds[row]
-        for port in range(power_kw.shape[1]):
-            power_kw[world, port] = value_at(knots, cursor, world, port, time_s[world])
+@stage
+def _follow(worlds: Ints, thread: int, state: ScheduleState, clock: Clock) -> None:
+    for world in worlds:
+        for port in range(state.power_kw.shape[1]):
+            state.power_kw[world, port] = value_at(state.series, world, port, clock.time_s[world])
 
 
-class ScheduledLoads(Device):
+class ScheduledLoads(CompiledDevice):
     """One port for each PV bus, then one for each load bus."""
 
     state: ScheduleState
@@ -50,9 +50,8 @@ class ScheduledLoads(Device):
         for world, episode in zip(worlds.tolist(), episodes, strict=True):
             self.state.series.load(world, episode.scenario.prepared(key, self._prepare))
 
-    def step(self, clock: Clock, worlds: Ints) -> None:
-        series = self.state.series
-        _follow.on(self.threads)(worlds, clock.time_s, series.knots, series.cursor, self.state.power_kw)
+    def stages(self, clock: Clock) -> list[Stage]:
+        return [Stage(_follow, self.state, clock)]
 
     def port_series(self, scenario: Scenario) -> list[Series]:
         """The kW drawn at each port under a scenario: negative for PV."""

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from g2g_env.sim import Clock, Command, Device, DeviceState, Episode, Port, SetStoragePower
+from g2g_env.sim import Clock, Command, DeviceState, Episode, Port, SetStoragePower
 from g2g_env.sim.arrays import Floats, Ints
 from g2g_env.sim.clock import Period
 from g2g_env.sim.commands import merged
-from g2g_env.sim.components import Readings
+from g2g_env.sim.components import CompiledDevice, Readings
+from g2g_env.sim.stages import Stage, stage
+from g2g_env.sim.structs import Struct
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,35 @@ class StorageState(DeviceState):
     time_s: Floats
 
 
-class Storage(Device):
+@dataclass
+class Ratings(Struct):
+    """(batteries,) each."""
+
+    limit_kw: Floats
+    capacity_kwh: Floats
+    one_way: Floats
+    """The efficiency of charging, and that of discharging."""
+
+
+@stage
+def _charge(worlds: Ints, thread: int, ratings: Ratings, state: StorageState, clock: Clock) -> None:
+    for world in worlds:
+        # The step that follows a reset has no length, and no request either.
+        hours = max(clock.time_s[world] - state.time_s[world], 1e-9) / 3600
+        state.time_s[world] = clock.time_s[world]
+        for battery, one_way in enumerate(ratings.one_way):
+            held_kwh, capacity_kwh = state.energy_kwh[world, battery], ratings.capacity_kwh[battery]
+            most_in_kw, most_out_kw = (
+                (capacity_kwh - held_kwh) / (one_way * hours),
+                held_kwh * one_way / hours,
+            )
+            drawn_kw = min(max(-state.request_kw[world, battery], -most_out_kw), most_in_kw)
+            stored_kw = min(drawn_kw * one_way, drawn_kw / one_way)
+            state.energy_kwh[world, battery] = min(max(held_kwh + stored_kw * hours, 0.0), capacity_kwh)
+            state.power_kw[world, battery] = drawn_kw
+
+
+class Storage(CompiledDevice):
     """All of a system's batteries. Each holds its requested power as far as its limits allow."""
 
     accepts = (SetStoragePower,)
@@ -46,7 +76,8 @@ class Storage(Device):
         self.ports = tuple(Port(battery.name, battery.bus) for battery in batteries)
         self.limit_kw: Floats = np.array([battery.power_kw for battery in batteries], np.float64)
         self.capacity_kwh: Floats = np.array([battery.energy_kwh for battery in batteries], np.float64)
-        self._one_way = np.sqrt([battery.efficiency for battery in batteries])
+        one_way = np.sqrt([battery.efficiency for battery in batteries])
+        self.ratings = Ratings(self.limit_kw, self.capacity_kwh, one_way)
 
     @property
     def soc(self) -> Floats:
@@ -72,18 +103,8 @@ class Storage(Device):
         )
         self.state.request_kw[worlds] = np.clip(request_kw, -self.limit_kw, self.limit_kw)
 
-    def step(self, clock: Clock, worlds: Ints) -> None:
-        state = self.state
-        # The step that follows a reset has no length, and no request either.
-        hours = np.maximum(clock.time_s[worlds] - state.time_s[worlds], 1e-9)[:, None] / 3600
-        energy_kwh = state.energy_kwh[worlds]
-        most_in_kw = (self.capacity_kwh - energy_kwh) / self._one_way / hours
-        most_out_kw = energy_kwh * self._one_way / hours
-        drawn_kw = np.clip(-state.request_kw[worlds], -most_out_kw, most_in_kw)
-        stored_kw = np.where(drawn_kw > 0, drawn_kw * self._one_way, drawn_kw / self._one_way)
-        state.energy_kwh[worlds] = np.clip(energy_kwh + stored_kw * hours, 0, self.capacity_kwh)
-        state.power_kw[worlds] = drawn_kw
-        state.time_s[worlds] = clock.time_s[worlds]
+    def stages(self, clock: Clock) -> list[Stage]:
+        return [Stage(_charge, self.ratings, self.state, clock)]
 
     def readings(self) -> Readings:
         return super().readings() | {"soc": (self.names, self.soc)}

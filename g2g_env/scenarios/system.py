@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from g2g_env.datacenter import Profile, ReplayDatacenter
+from g2g_env.datacenter.outlook import SiteOutlook
+from g2g_env.datacenter.replay_queue import QueueingDatacenter
 from g2g_env.errors import InputError, unknown
 from g2g_env.grid import FastGrid, Feeder, OpenDSSGrid, UnsupportedFeederError
 from g2g_env.grid.loads import ScheduledLoads
@@ -20,6 +22,8 @@ from g2g_env.scenarios.tuning import OfoTuning, Tuned
 from g2g_env.sim import DatacenterBackend, Deployment, Device, GridBackend, Port, Simulation, Site
 from g2g_env.sim.clock import Period
 from g2g_env.sim.controller import AnyController
+from g2g_env.sim.instrument import Instrument
+from g2g_env.sim.sensors import Sensors
 
 GRIDS = ("fast", "opendss", "auto")
 
@@ -68,7 +72,7 @@ class System:
     def digest(self) -> str:
         """A hash of all that decides the physics."""
         parts = (
-            *(self.feeder.digest, self.feeder.taps, self.sites, self.deployments, self.zones),
+            *(self.feeder.digest, self.feeder.standard_taps, self.sites, self.deployments, self.zones),
             *(list(self.pv_kw.items()), list(self.load_kw.items()), self.batteries, self.load_band_pu),
             [profile.digest for profile in self.profiles],
         )
@@ -79,7 +83,19 @@ class System:
 
     def datacenter(self, period_s: Period = 1) -> ReplayDatacenter:
         """The packaged datacenter backend for these sites."""
-        return ReplayDatacenter(self.sites, self.deployments, self.profiles, period_s=period_s)
+        served = (self.sites, self.deployments, self.profiles)
+        if self.serving == "queue":
+            return QueueingDatacenter(*served, period_s=period_s, patience_s=self.patience_s)
+        return ReplayDatacenter(*served, period_s=period_s)
+
+    def instruments(self) -> list[Instrument]:
+        """The voltage sensors unless they are perfect, and the sites' outlook if they have one."""
+        instruments: list[Instrument] = []
+        if self.sensors != PERFECT_SENSORS:
+            instruments.append(Sensors(self.node_names, **vars(self.sensors)))
+        if self.outlook:
+            instruments.append(SiteOutlook(ReplayDatacenter(self.sites, self.deployments, self.profiles)))
+        return instruments
 
     def devices(self, period_s: Period = 1, *, storage: bool = True) -> list[Device]:
         """PV and loads, then the batteries if there are any."""
@@ -130,10 +146,23 @@ class System:
         if not (datacenter is None or callable(datacenter)):
             raise InputError(f"datacenter takes a callable of the system; got {datacenter!r}.")
         served = self.datacenter(tick_s) if datacenter is None else datacenter(self)
+        if self.serving == "queue" and not isinstance(served, QueueingDatacenter):
+            raise InputError(
+                f"serving='queue' needs a QueueingDatacenter or a subclass of it; got a {type(served).__name__}. "
+                "Pass serving='instant' to use this backend."
+            )
         devices = self.devices(tick_s, storage=storage)
         ports = [port for device in (served, *devices) for port in device.ports]
         if callable(grid):
             backend = grid(self, ports)
         else:
             backend = self.grid(ports, grid, tick_s, regulator_controls=regulator_controls)
-        return Simulation(served, backend, controllers, devices=devices, worlds=worlds, threads=threads)
+        return Simulation(
+            served,
+            backend,
+            controllers,
+            devices=devices,
+            instruments=self.instruments(),
+            worlds=worlds,
+            threads=threads,
+        )

@@ -8,7 +8,8 @@ import numpy as np
 
 from g2g_env.errors import InputError
 from g2g_env.sim.arrays import Floats, Ints
-from g2g_env.sim.jit import in_place
+from g2g_env.sim.stages import Stage, stage
+from g2g_env.sim.structs import Struct
 
 Period = Fraction | int | float | str
 SHORTEST_TICK_S = Fraction(1, 1000)
@@ -37,14 +38,14 @@ def common_tick(periods_s: Iterable[Fraction]) -> Fraction:
     return tick
 
 
-@in_place
-def _advance(worlds: Ints, ticks: Ints, time_s: Floats, numerator: int, denominator: int) -> None:
+@stage
+def _advance(worlds: Ints, thread: int, clock: "Clock") -> None:
     for world in worlds:
-        ticks[world] += 1
-        time_s[world] = ticks[world] * numerator / denominator
+        clock.ticks[world] += 1
+        clock.time_s[world] = clock.ticks[world] * clock._numerator / clock._denominator
 
 
-class Clock:
+class Clock(Struct):
     """Each world's time. It is counted in whole `ticks`, so `time_s` (worlds,) never drifts."""
 
     def __init__(self, tick_s: Fraction, worlds: int) -> None:
@@ -58,9 +59,10 @@ class Clock:
         self.ticks[worlds] = time_s * self._denominator // self._numerator
         self.time_s[worlds] = self.ticks[worlds] * self._numerator / self._denominator
 
-    def advance(self, worlds: Ints) -> None:
-        """Move these worlds one tick on."""
-        _advance(worlds, self.ticks, self.time_s, self._numerator, self._denominator)
+    @property
+    def advance(self) -> Stage:
+        """`advance(worlds)` moves these worlds one tick on."""
+        return Stage(_advance, self)
 
     def due(self, every: int, worlds: Ints) -> Ints:
         """Those of `worlds` that stand on a multiple of `every` ticks."""

@@ -22,6 +22,7 @@ from g2g_env.sim.clock import Clock, Period
 from g2g_env.sim.commands import HIGHEST_TAP, Command
 from g2g_env.sim.layout import Port
 from g2g_env.sim.scenario import Episode
+from g2g_env.sim.stages import Stage
 from g2g_env.sim.structs import Struct, retire
 
 Readings = dict[str, tuple[Sequence[str], NDArray[Any]]]
@@ -80,6 +81,18 @@ class Device(Component, ABC):
 
     def readings(self) -> Readings:
         return {"power_kw": ([port.name for port in self.ports], self.state.power_kw)}
+
+
+class CompiledDevice(Device):
+    """A device whose step is compiled stages, which the loop runs in one pass with those of the others."""
+
+    @abstractmethod
+    def stages(self, clock: Clock) -> Sequence[Stage]:
+        """What `step` does."""
+
+    def step(self, clock: Clock, worlds: Ints) -> None:
+        for stage in self.stages(clock):
+            stage(worlds)
 
 
 @dataclass

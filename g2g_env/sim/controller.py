@@ -15,6 +15,7 @@ from g2g_env.sim.clock import Clock, exact
 from g2g_env.sim.commands import Command
 from g2g_env.sim.components import Component, Device, GridBackend
 from g2g_env.sim.datacenter import DatacenterBackend
+from g2g_env.sim.instrument import Instrument
 from g2g_env.sim.scenario import Episode
 
 D_co = TypeVar("D_co", bound=DatacenterBackend, default=DatacenterBackend, covariant=True)
@@ -22,6 +23,7 @@ G_co = TypeVar("G_co", bound=GridBackend, default=GridBackend, covariant=True)
 D_contra = TypeVar("D_contra", bound=DatacenterBackend, default=DatacenterBackend, contravariant=True)
 G_contra = TypeVar("G_contra", bound=GridBackend, default=GridBackend, contravariant=True)
 SomeDevice = TypeVar("SomeDevice", bound=Device)
+SomeInstrument = TypeVar("SomeInstrument", bound=Instrument)
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,11 @@ class Plant(Generic[D_co, G_co]):
     grid: G_co
     devices: tuple[Device, ...]
     """The datacenter first, then the others, in the order of the grid's ports."""
+    instruments: tuple[Instrument, ...] = ()
+
+    def instrument(self, kind: type[SomeInstrument]) -> SomeInstrument | None:
+        """The instrument of this type, if there is one."""
+        return next((each for each in self.instruments if isinstance(each, kind)), None)
 
     def device(self, kind: type[SomeDevice]) -> SomeDevice:
         """The device of this type."""

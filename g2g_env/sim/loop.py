@@ -1,23 +1,27 @@
 """The multi-rate loop."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any, Generic, Self
+from functools import partial
+from typing import Any, Generic, Self, cast
 
 import numpy as np
 from typing_extensions import TypeVar
 
 from g2g_env.errors import InputError
 from g2g_env.sim.arrays import Floats, Ints
+from g2g_env.sim.assembly import check_assembly, keeps, routes_of, stepper
 from g2g_env.sim.clock import Clock, common_tick, exact
 from g2g_env.sim.commands import Command
-from g2g_env.sim.components import Component, Device, GridBackend
-from g2g_env.sim.controller import AnyController, BatchController, Controller, PerWorld, Plant
+from g2g_env.sim.components import CompiledDevice, Component, Device, DeviceState, GridBackend
+from g2g_env.sim.controller import AnyController, BatchController, PerWorld, Plant
 from g2g_env.sim.datacenter import DatacenterBackend
-from g2g_env.sim.jit import use_threads
+from g2g_env.sim.instrument import Instrument
 from g2g_env.sim.log import Log
 from g2g_env.sim.scenario import Episode, Scenario
+from g2g_env.sim.stages import Program, Stage, Step, stage
+from g2g_env.sim.structs import Struct
 
 D = TypeVar("D", bound=DatacenterBackend, default=DatacenterBackend)
 G = TypeVar("G", bound=GridBackend, default=GridBackend)
@@ -35,11 +39,26 @@ class Snapshot:
     unbegun: frozenset[int]
 
 
+@dataclass
+class _Ports(Struct):
+    """Where a device's ports are among the grid's."""
+
+    power_kw: Floats
+    first: int
+
+
+@stage
+def _sample(worlds: Ints, thread: int, ports: _Ports, device: DeviceState) -> None:
+    for world in worlds:
+        for port in range(device.power_kw.shape[1]):
+            ports.power_kw[world, ports.first + port] = device.power_kw[world, port]
+
+
 class Simulation(Generic[D, G]):
     """Advances a datacenter, other devices, a grid and controllers, each at its own period.
 
-    Within a tick the devices step first, then the grid, then the controllers, whose commands take
-    effect on the next tick. The grid's ports are the datacenter's, then the other devices', in order.
+    Within a tick the devices step first, then the grid, the instruments and the controllers, whose commands
+    take effect on the next tick. The grid's ports are the datacenter's, then the other devices', in order.
     """
 
     def __init__(
@@ -49,6 +68,7 @@ class Simulation(Generic[D, G]):
         controllers: Sequence[AnyController[D, G]] = (),
         *,
         devices: Sequence[Device] = (),
+        instruments: Sequence[Instrument] = (),
         worlds: int = 1,
         threads: int = 1,
     ) -> None:
@@ -56,27 +76,27 @@ class Simulation(Generic[D, G]):
             raise InputError(f"A simulation needs at least 1 world; got {worlds}.")
         self.datacenter, self.grid, self.threads = datacenter, grid, threads
         self.worlds: Ints = np.arange(worlds, dtype=np.int64)
-        self.log: Log | None = None
+        self._log: Log | None = None
         self._unbegun = frozenset(range(worlds))
         powered: tuple[Device, ...] = (datacenter, *devices)
-        _check_assembly(datacenter, grid, powered, controllers)
-        steppers = [_stepper(controller, stream) for stream, controller in enumerate(controllers)]
-        self._components: list[Component] = [*powered, grid, *steppers]
-        self._routes = _routes(self._components)
+        check_assembly(datacenter, grid, powered, controllers)
+        steppers = [stepper(controller, stream) for stream, controller in enumerate(controllers)]
+        self._components: list[Component] = [*powered, grid, *instruments, *steppers]
+        self._routes = routes_of(self._components)
 
         period = {id(c): exact(c.period_s, f"{type(c).__name__}.period_s") for c in self._components}
         tick_s = common_tick(period.values())
         sample_s = common_tick(period[id(c)] for c in (*powered, grid))
         self.clock = Clock(tick_s, worlds)
-        self.plant = Plant(self.clock, datacenter, grid, powered)
+        self.plant = Plant(self.clock, datacenter, grid, powered, tuple(instruments))
         edges = np.cumsum([0, *(len(device.ports) for device in powered)]).tolist()
         self._devices = [
             (device, int(period[id(device)] / tick_s), slice(first, last))
             for device, first, last in zip(powered, edges, edges[1:], strict=False)
         ]
         self._controllers = [
-            (stepper, int(period[id(stepper)] / tick_s), type(controller).__name__)
-            for stepper, controller in zip(steppers, controllers, strict=True)
+            (each, int(period[id(each)] / tick_s), type(controller).__name__)
+            for each, controller in zip(steppers, controllers, strict=True)
         ]
         self._grid_every = int(period[id(grid)] / tick_s)
         self._sample_every = int(sample_s / tick_s)
@@ -84,13 +104,23 @@ class Simulation(Generic[D, G]):
         for component in self._components:
             component.threads = threads
             component.allocate(worlds)
+        self._tick = Program(self.tick_steps, threads)
+
+    @property
+    def log(self) -> Log | None:
+        """Where states and events are recorded, if anywhere."""
+        return self._log
+
+    @log.setter
+    def log(self, log: Log | None) -> None:
+        self._log = log
+        Struct.changes += 1  # a logged tick has other steps
 
     def reset(self, episodes: Sequence[Episode], worlds: Ints | None = None) -> None:
         """Start an episode in each of `worlds` (default: all), and step everything at its start time."""
-        worlds = self.worlds if worlds is None else worlds
+        worlds = self._checked(worlds)
         if len(episodes) != len(worlds):
             raise InputError(f"{len(worlds)} worlds need as many episodes; got {len(episodes)}.")
-        use_threads(self.threads)
         self.clock.set(worlds, np.array([episode.start_s for episode in episodes], np.int64))
         for component in self._components:
             component.reset(worlds, episodes)
@@ -99,36 +129,40 @@ class Simulation(Generic[D, G]):
         for device, _, ports in self._devices:
             device.step(self.clock, worlds)
             self._samples_kw[:, worlds, ports] = device.state.power_kw[worlds]
-        self._step_grid(worlds)
+        self.grid.step(self.clock, worlds, self._samples_kw)
+        for step in self._watching_steps():
+            step(worlds)
         for controller, _, name in self._controllers:
             self._step_controller(controller, name, worlds)
 
     def tick(self, worlds: Ints | None = None) -> None:
         """Advance `worlds` (default: all) by one tick, the longest that divides every period."""
-        clock, samples_kw = self.clock, self._samples_kw
-        if worlds is None:
-            worlds = self.worlds
-        # The kernels check no bounds, and a world has no series until it is reset.
+        self._tick(self.begun(worlds))
+
+    def begun(self, worlds: Ints | None) -> Ints:
+        """`worlds` (default: all) as stages take them, which check no bounds and need an episode's series."""
+        worlds = self._checked(worlds)
         if self._unbegun and not self._unbegun.isdisjoint(worlds.tolist()):
             raise InputError("A world has no episode yet: call reset() before tick().")
-        clock.advance(worlds)
+        return worlds
+
+    def tick_steps(self) -> Iterator[Step]:
+        """What a tick does, in order. A part that is compiled and due at every tick comes as stages."""
+        clock, grid, single = self.clock, self.grid, len(self._samples_kw) == 1
+        yield clock.advance
         for device, every, ports in self._devices:
-            due = worlds if every == 1 else clock.due(every, worlds)
-            if len(due):
-                device.step(clock, due)
-            if len(samples_kw) == 1:
-                samples_kw[0, :, ports] = device.state.power_kw
+            if every == 1 and single and keeps(device, "stages", "step"):
+                yield from cast(CompiledDevice, device).stages(clock)
+                yield Stage(_sample, _Ports(self._samples_kw[0], ports.start), device.state)
             else:
-                due = clock.due(self._sample_every, worlds)
-                sample = (clock.ticks[due] // self._sample_every - 1) % len(samples_kw)
-                samples_kw[sample, due, ports] = device.state.power_kw[due]
-        due = worlds if self._grid_every == 1 else clock.due(self._grid_every, worlds)
-        if len(due):
-            self._step_grid(due)
+                yield partial(self._step_device, device, every, ports)
+        if self._grid_every == 1 and keeps(grid, "stage", "step", "solve", "_solve"):
+            yield cast(Any, grid).stage(self._samples_kw[0])
+        else:
+            yield partial(self._when_due, self._grid_every, self._step_grid)
+        yield from self._watching_steps(self._grid_every)
         for controller, every, name in self._controllers:
-            due = clock.due(every, worlds)
-            if len(due):
-                self._step_controller(controller, name, due)
+            yield partial(self._when_due, every, partial(self._step_controller, controller, name))
 
     def send(self, command: Command, worlds: Ints | None = None, source: str = "user") -> None:
         """Hand a command to the component that accepts its type."""
@@ -173,7 +207,8 @@ class Simulation(Generic[D, G]):
         if not isinstance(snapshot, Snapshot) or snapshot.layout != self._layout():
             raise InputError("This state is from a simulation with other components, periods or worlds.")
         copy = self._copy(snapshot)
-        self.clock.ticks, self.clock.time_s, self._samples_kw = copy.ticks, copy.time_s, copy.samples_kw
+        self.clock.ticks[:], self.clock.time_s[:] = copy.ticks, copy.time_s
+        self._samples_kw[:] = copy.samples_kw
         self._unbegun = copy.unbegun
         for component, state in zip(self._components, copy.states, strict=True):
             component.state = state
@@ -188,6 +223,14 @@ class Simulation(Generic[D, G]):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def _checked(self, worlds: Ints | None) -> Ints:
+        if worlds is None or worlds is self.worlds:
+            return self.worlds
+        worlds = np.ascontiguousarray(worlds, np.int64)
+        if len(worlds) and worlds.view(np.uint64).max() >= len(self.worlds):
+            raise InputError(f"The worlds are numbered from 0 to {len(self.worlds) - 1}; got {worlds}.")
+        return worlds
+
     def _layout(self) -> tuple[object, ...]:
         kinds = tuple(type(component).__name__ for component in self._components)
         names = (self.datacenter.deployment_names, self.grid.node_names, self.grid.ports)
@@ -198,12 +241,34 @@ class Simulation(Generic[D, G]):
         live = [self.plant, self.clock, *self._components]
         return deepcopy(snapshot, {id(part): part for part in live})
 
+    def _when_due(self, every: int, step: Step, worlds: Ints) -> None:
+        due = worlds if every == 1 else self.clock.due(every, worlds)
+        if len(due):
+            step(due)
+
+    def _step_device(self, device: Device, every: int, ports: slice, worlds: Ints) -> None:
+        clock, samples_kw = self.clock, self._samples_kw
+        self._when_due(every, partial(device.step, clock), worlds)
+        if len(samples_kw) == 1:
+            samples_kw[0, :, ports] = device.state.power_kw
+        else:
+            due = clock.due(self._sample_every, worlds)
+            sample = (clock.ticks[due] // self._sample_every - 1) % len(samples_kw)
+            samples_kw[sample, due, ports] = device.state.power_kw[due]
+
     def _step_grid(self, worlds: Ints) -> None:
         self.grid.step(self.clock, worlds, self._samples_kw)
-        if self.log is not None:
-            self.log.record_state(worlds, self.clock.time_s, self._components)
-            failed = worlds[~self.grid.state.converged[worlds]]
-            self.log.record_event(failed, self.clock.time_s, type(self.grid).__name__, "diverged")
+
+    def _watching_steps(self, log_every: int = 1) -> Iterator[Step]:
+        for instrument in self.plant.instruments:
+            yield instrument.stage(self.clock, self.datacenter, self.grid)
+        if self._log is not None:
+            yield partial(self._when_due, log_every, partial(self._record, self._log))
+
+    def _record(self, log: Log, worlds: Ints) -> None:
+        log.record_state(worlds, self.clock.time_s, self._components)
+        failed = worlds[~self.grid.state.converged[worlds]]
+        log.record_event(failed, self.clock.time_s, type(self.grid).__name__, "diverged")
 
     def _step_controller(self, controller: PerWorld | BatchController[D, G], name: str, worlds: Ints) -> None:
         if isinstance(controller, PerWorld):
@@ -217,37 +282,3 @@ class Simulation(Generic[D, G]):
 
 def _commands(returned: Iterable[Command] | Command | None) -> Iterable[Command]:
     return (returned,) if isinstance(returned, Command) else returned or ()
-
-
-def _stepper(controller: AnyController[D, G], stream: int) -> PerWorld | BatchController[D, G]:
-    if isinstance(controller, Controller):
-        return PerWorld(controller, stream)
-    if isinstance(controller, BatchController):
-        return controller
-    raise InputError(f"{controller!r} is neither a Controller nor a BatchController.")
-
-
-def _check_assembly(
-    datacenter: D, grid: G, devices: Sequence[Device], controllers: Sequence[AnyController[D, G]]
-) -> None:
-    if not isinstance(controllers, Sequence):
-        raise InputError(f"controllers takes a list; got {controllers!r}.")
-    parts = [(datacenter, DatacenterBackend), (grid, GridBackend), *((c, AnyController) for c in controllers)]
-    for part, kind in parts:
-        if not isinstance(part, kind):
-            raise InputError(f"Expected an instance of {kind.__name__.removeprefix('Any')}; got {part!r}.")
-    ports = tuple(port for device in devices for port in device.ports)
-    if ports != grid.ports:
-        raise InputError(f"The grid's ports {grid.ports} are not the devices' ports {ports}.")
-    for controller in controllers:
-        controller.check(datacenter, grid)
-
-
-def _routes(components: Sequence[Component]) -> dict[type[Command], Component]:
-    routes: dict[type[Command], Component] = {}
-    for component in components:
-        for kind in component.accepts:
-            if routes.setdefault(kind, component) is not component:
-                first, second = type(routes[kind]).__name__, type(component).__name__
-                raise InputError(f"{first} and {second} both accept {kind.__name__}.")
-    return routes

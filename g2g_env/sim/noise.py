@@ -5,7 +5,11 @@ from statistics import NormalDist
 
 import numpy as np
 
-from g2g_env.sim.jit import inline, kernel
+from g2g_env.sim.arrays import Singles
+from g2g_env.sim.jit import inline, kernel, part
+
+OFFSET_STREAM, JOB_STREAM, SENSOR_STREAM = -2, -3, -4
+"""Counters under a seed for what is not keyed by the tick, whose counters are never negative."""
 
 _CELL_BITS = 12
 _CELLS = 1 << _CELL_BITS
@@ -14,6 +18,8 @@ _EDGES = np.array(
     [NormalDist().inv_cdf(min(max(edge, 1), _CELLS - 1) / _CELLS) for edge in range(_CELLS + 1)]
 )
 _TAIL_START = float(_EDGES[-1])
+_MIDDLES = np.array([NormalDist().inv_cdf((cell + 0.5) / _CELLS) for cell in range(_CELLS)], np.float32)
+_DRAWS_PER_KEY = 64 // _CELL_BITS
 
 
 @inline
@@ -52,3 +58,17 @@ def normal(key: np.uint64) -> float:
         return _normal_tail(key)
     draw: float = _EDGES[cell] + (position - cell) * (_EDGES[cell + 1] - _EDGES[cell])
     return draw
+
+
+@part
+def fill_normal(key: np.uint64, draws: Singles) -> None:
+    """Independent draws from the middles of the table's cells: coarser than `normal`, and within 3.7 of 0."""
+    whole = len(draws) // _DRAWS_PER_KEY
+    for group in range(whole + 1):
+        bits, rest = mix(key, group), draws[group * _DRAWS_PER_KEY :]
+        if group < whole:
+            for draw in range(_DRAWS_PER_KEY):
+                rest[draw] = _MIDDLES[bits >> np.uint64(draw * _CELL_BITS) & np.uint64(_CELLS - 1)]
+        else:
+            for draw in range(len(rest)):
+                rest[draw] = _MIDDLES[bits >> np.uint64(draw * _CELL_BITS) & np.uint64(_CELLS - 1)]

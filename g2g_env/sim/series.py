@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from g2g_env.errors import InputError
-from g2g_env.sim.arrays import Floats
-from g2g_env.sim.jit import in_place
+from g2g_env.sim.arrays import Floats, Records, record
+from g2g_env.sim.jit import part
+from g2g_env.sim.structs import Struct
 
 _FAR_S = 1e12
 # A cursor holds the line that it stands on, so that most ticks read no knot: at thousands of worlds
 # the knots no longer fit in the processor's cache.
-_KNOT, _END_S, _START_S, _START, _SLOPE = _CURSOR = range(5)
+_CURSOR = record(knot=np.int64, end_s=float, start_s=float, start=float, slope=float)
 
 
 class Series:
@@ -66,30 +67,31 @@ class Series:
 
 @dataclass(frozen=True)
 class PackedSeries:
-    """Several series end to end in `knots` (points, 2), and a `cursor` (series, 5) at each one's start."""
+    """Several series end to end in `knots` (points, 2), and a `cursor` (series,) at each one's start."""
 
     knots: Floats
-    cursor: Floats
+    cursor: Records
 
     @classmethod
     def of(cls, channels: Sequence[Series]) -> "PackedSeries":
         knots = np.empty((sum(len(series.values) + 2 for series in channels), 2))
-        cursor, first = np.full((len(channels), len(_CURSOR)), -np.inf), 0
+        cursor, first = np.zeros(len(channels), _CURSOR), 0
+        cursor["end_s"] = -np.inf
         for channel, series in enumerate(channels):
             last = first + len(series.values) + 1
             knots[first + 1 : last, 0], knots[first + 1 : last, 1] = series.times_s, series.values
             # A far point at each end spares the kernel its bounds checks.
             knots[first], knots[last] = (-_FAR_S, series.values[0]), (_FAR_S, series.values[-1])
-            cursor[channel, _KNOT], first = first, last + 1
+            cursor["knot"][channel], first = first, last + 1
         return cls(knots, cursor)
 
 
-class SeriesTable:
-    """Each world's own series: `knots` (worlds, points, 2), and a `cursor` (worlds, series, 5) into them."""
+class SeriesTable(Struct):
+    """Each world's own series: `knots` (worlds, points, 2), and a `cursor` (worlds, series) into them."""
 
     def __init__(self, worlds: int, channels: int) -> None:
         self.knots: Floats = np.zeros((worlds, 0, 2))
-        self.cursor: Floats = np.zeros((worlds, channels, len(_CURSOR)))
+        self.cursor: Records = np.zeros((worlds, channels), _CURSOR)
 
     def load(self, world: int, series: PackedSeries) -> None:
         """Give a world its series, with the cursors at their start."""
@@ -100,17 +102,16 @@ class SeriesTable:
         self.cursor[world] = series.cursor
 
 
-@in_place
-def value_at(knots: Floats, cursor: Floats, world: int, channel: int, time_s: float) -> float:
-    """One series of a `SeriesTable` at a time that never goes back."""
-    if cursor[world, channel, _END_S] <= time_s:
-        at = int(cursor[world, channel, _KNOT])
+@part
+def value_at(table: SeriesTable, world: int, channel: int, time_s: float) -> float:
+    """One series of a table at a time that never goes back."""
+    line, knots = table.cursor[world, channel], table.knots
+    if line.end_s <= time_s:
+        at = line.knot
         while knots[world, at + 1, 0] <= time_s:
             at += 1
-        start_s, start, end_s = knots[world, at, 0], knots[world, at, 1], knots[world, at + 1, 0]
-        cursor[world, channel, _KNOT], cursor[world, channel, _END_S] = at, end_s
-        cursor[world, channel, _START_S], cursor[world, channel, _START] = start_s, start
-        cursor[world, channel, _SLOPE] = (knots[world, at + 1, 1] - start) / (end_s - start_s)
-    elapsed_s = time_s - cursor[world, channel, _START_S]
-    value: float = cursor[world, channel, _START] + cursor[world, channel, _SLOPE] * elapsed_s
+        line.knot, line.start_s, line.end_s = at, knots[world, at, 0], knots[world, at + 1, 0]
+        line.start = knots[world, at, 1]
+        line.slope = (knots[world, at + 1, 1] - line.start) / (line.end_s - line.start_s)
+    value: float = line.start + line.slope * (time_s - line.start_s)
     return value

@@ -1,0 +1,119 @@
+"""What a site knows of its own schedule: how far planned jobs and replica ramps will soon move its power."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from g2g_env.datacenter.replay import ReplayDatacenter
+from g2g_env.datacenter.replay_state import Fleet
+from g2g_env.datacenter.training import planned_kw
+from g2g_env.sim import Clock, DatacenterBackend, DatacenterState, Episode, GridBackend, Scenario
+from g2g_env.sim.arrays import Floats, Ints
+from g2g_env.sim.instrument import Instrument
+from g2g_env.sim.jit import part
+from g2g_env.sim.stages import Stage, stage
+from g2g_env.sim.structs import Struct
+
+HORIZONS_S = (30, 120, 300)
+
+_FAR_S, _JUMP_S = 1e12, 1e-6
+
+
+@dataclass
+class OutlookState(Struct):
+    change_kw: Floats
+    """(worlds, sites, horizons): the largest planned change within each horizon, with its sign."""
+    _plans: Floats
+    """(worlds, knots, columns). Site by site: the time, its jobs' kW and its deployments' replicas."""
+    _knot: Ints
+    """(worlds, sites): the last knot that is not in the future."""
+
+
+@part
+def _knot_kw(fleet: Fleet, plan: Floats, rung: Ints, number: int, knot: int) -> float:
+    site = fleet.sites[number]
+    power_kw: float = plan[knot, site.first + 2 * number + 1]
+    for d in range(site.first, site.end):
+        power_kw += plan[knot, d + 2 * number + 2] * fleet.points[d, rung[d]].power_kw
+    return power_kw
+
+
+@stage
+def _look_ahead(
+    worlds: Ints, thread: int, fleet: Fleet, state: OutlookState, served: DatacenterState, clock: Clock
+) -> None:
+    for world in worlds:
+        plan, rung, now_s = state._plans[world], served.rung[world], clock.time_s[world]
+        for site in range(len(fleet.sites)):
+            time, knot = fleet.sites[site].first + 2 * site, state._knot[world, site]
+            while plan[knot + 1, time] <= now_s:
+                knot += 1
+            state._knot[world, site] = knot
+            start_kw, end_kw = (
+                _knot_kw(fleet, plan, rung, site, knot),
+                _knot_kw(fleet, plan, rung, site, knot + 1),
+            )
+            slope = (end_kw - start_kw) / (plan[knot + 1, time] - plan[knot, time])
+            now_kw, largest_kw = end_kw - slope * (plan[knot + 1, time] - now_s), 0.0
+            for horizon in range(len(HORIZONS_S)):
+                until_s = now_s + HORIZONS_S[horizon]
+                while True:
+                    change_kw = end_kw - slope * max(plan[knot + 1, time] - until_s, 0.0) - now_kw
+                    largest_kw = change_kw if abs(change_kw) > abs(largest_kw) else largest_kw
+                    if plan[knot + 1, time] >= until_s:
+                        break
+                    knot += 1
+                    start_kw, end_kw = end_kw, _knot_kw(fleet, plan, rung, site, knot + 1)
+                    slope = (end_kw - start_kw) / (plan[knot + 1, time] - plan[knot, time])
+                state.change_kw[world, site, horizon] = largest_kw
+
+
+class SiteOutlook(Instrument):
+    """Replicas count at their profile's power at the present batch size, and a job at its mean power."""
+
+    state: OutlookState
+
+    def __init__(self, model: ReplayDatacenter) -> None:
+        """`model` describes the sites. It is never stepped."""
+        self._model, self._key = model, ("outlook", repr((model.sites, model.deployments)))
+
+    def allocate(self, worlds: int) -> None:
+        sites = len(self._model.sites)
+        self.state = OutlookState(
+            np.zeros((worlds, sites, len(HORIZONS_S))),
+            np.zeros((worlds, 0, len(self._model.deployments) + 2 * sites)),
+            np.zeros((worlds, sites), np.int64),
+        )
+
+    def reset(self, worlds: Ints, episodes: Sequence[Episode]) -> None:
+        state = self.state
+        state._knot[worlds] = 0
+        for world, episode in zip(worlds.tolist(), episodes, strict=True):
+            plan = episode.scenario.prepared(self._key, self._plan)
+            if len(plan) > state._plans.shape[1]:
+                state._plans = np.pad(state._plans, ((0, 0), (0, len(plan) - state._plans.shape[1]), (0, 0)))
+            state._plans[world, : len(plan)] = plan
+
+    def stage(self, clock: Clock, datacenter: DatacenterBackend, grid: GridBackend) -> Stage:
+        return Stage(_look_ahead, self._model.fleet, self.state, datacenter.state, clock)
+
+    def _plan(self, scenario: Scenario) -> Floats:
+        model, sites = self._model, []
+        replicas, where = model.replica_series(scenario), f"{scenario.name}: training"
+        for number, site in enumerate(model.fleet.sites):
+            jobs = [
+                planned_kw(job) for job in scenario.training if model.site_index(job.site, where) == number
+            ]
+            times_s = {-_FAR_S, _FAR_S}
+            for series in (*jobs, *replicas[site.first : site.end]):
+                own_s = series.times_s.tolist()
+                times_s.update(own_s, (a - _JUMP_S for a, b in pairwise(own_s) if a == b))
+            sites.append((sorted(times_s), jobs, replicas[site.first : site.end]))
+        knots, columns = max(len(times_s) for times_s, _, _ in sites), []
+        for knots_s, jobs, counts in sites:
+            padded_s = np.array(knots_s + [_FAR_S] * (knots - len(knots_s)))
+            jobs_kw = sum((job(padded_s) for job in jobs), np.zeros(knots))
+            columns += [padded_s, jobs_kw, *(series(padded_s) for series in counts)]
+        return np.array(columns).T

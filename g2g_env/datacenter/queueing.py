@@ -1,0 +1,62 @@
+"""Requests as a fluid: a batch size limits admission, so running requests rise at once and fall slowly."""
+
+from math import log
+
+import numpy as np
+
+from g2g_env.datacenter.profile import Profile
+from g2g_env.errors import InputError
+from g2g_env.sim.arrays import Floats
+from g2g_env.sim.jit import inline
+from g2g_env.sim.scenario import DEFAULT_BATCH
+from g2g_env.sim.series import Series
+
+
+def slots_of(profile: Profile, ladder: tuple[int, ...]) -> Floats:
+    """(rungs,): N(b), the requests that run at each batch size; under b where the KV cache is full."""
+    points = [profile.at(batch_size) for batch_size in ladder]
+    return np.array([min(p.batch_size, p.throughput_tok_s * p.latency.mean_s) for p in points], np.float64)
+
+
+def output_tokens_of(profile: Profile) -> float:
+    """L, the mean length of a request's output."""
+    if profile.output_tokens is None:
+        raise InputError(
+            f"serving='queue' needs the mean output length of profile {profile.name}. Import it again with "
+            '`g2g import ... --output-tokens N`, or add "output_tokens": N to its file.'
+        )
+    return float(profile.output_tokens)
+
+
+def reference_tok_s(profile: Profile) -> float:
+    """T(128), which a demand of 1 fills. It is interpolated, or the nearest measured, if 128 was not."""
+    throughputs = [point.throughput_tok_s for point in profile.points]
+    return float(np.interp(np.log2(DEFAULT_BATCH), np.log2(profile.batch_sizes), throughputs))
+
+
+def mean_demand(demand: Series, duration_s: float) -> float:
+    """The mean over a whole scenario, against which the backlog is measured."""
+    times_s = np.concatenate([[0.0], demand.times_s.clip(0, duration_s), [duration_s]])
+    return float(np.diff(times_s) @ demand((times_s[1:] + times_s[:-1]) / 2) / duration_s)
+
+
+@inline
+def admit(
+    running: float, waiting: float, finished: float, limit: float, arrived: float, stay_share: float
+) -> tuple[float, float]:
+    """One replica's running and waiting requests after a tick.
+
+    The slots that are free under `limit` go to waiting requests first, and the rest to deferrable work.
+    """
+    free = max(limit - (running - finished), 0.0)
+    return max(running - finished, limit), max(waiting * stay_share + arrived - free, 0.0)
+
+
+@inline
+def ladder_position(slots: Floats, rung: int, running: float) -> float:
+    """Where `running` requests stand among `slots` (rungs,), in log2 of their number: at `rung` or above."""
+    if running > slots[rung]:
+        for upper in range(rung + 1, len(slots)):
+            if slots[upper] >= running:
+                return upper - log(slots[upper] / running) / log(slots[upper] / slots[upper - 1])
+    return float(rung)

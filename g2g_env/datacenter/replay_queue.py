@@ -1,0 +1,202 @@
+"""The replayed datacenters with requests that drain and queue."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from g2g_env.datacenter.profile import Profile
+from g2g_env.datacenter.queueing import (
+    admit,
+    ladder_position,
+    mean_demand,
+    output_tokens_of,
+    reference_tok_s,
+    slots_of,
+)
+from g2g_env.datacenter.replay import ReplayDatacenter
+from g2g_env.datacenter.replay_state import Fleet, ReplayState
+from g2g_env.errors import InputError, located
+from g2g_env.sim import Clock, Deployment, Episode, Scenario, Series, Site
+from g2g_env.sim.arrays import Floats, Ints
+from g2g_env.sim.clock import Period
+from g2g_env.sim.components import Readings
+from g2g_env.sim.jit import part
+from g2g_env.sim.scenario import DEFAULT_DEMAND
+from g2g_env.sim.series import PackedSeries, SeriesTable, value_at
+from g2g_env.sim.stages import Stage, stage
+from g2g_env.sim.structs import Struct
+
+_FIGURES = ("running", "waiting", "backlog", "demand", "arrivals_per_s", "arrived", "dropped", "waited_s")
+
+
+@dataclass
+class QueueState(ReplayState):
+    """(worlds, deployments) each, but for the series and the time."""
+
+    running: Floats
+    """Requests running on one replica."""
+    waiting: Floats
+    """Interactive requests waiting, at all replicas together."""
+    backlog: Floats
+    """One replica's waiting requests, over its mean arrivals times the patience."""
+    demand: Floats
+    arrivals_per_s: Floats
+    """Interactive arrivals at one replica."""
+    arrived: Floats
+    """With `dropped` and `waited_s`, a sum over the episode so far and over all replicas."""
+    dropped: Floats
+    waited_s: Floats
+    time_s: Floats
+    _demands: SeriesTable
+    _full_backlog: Floats
+    """The waiting requests at one replica that make a backlog of 1."""
+    _sharing: Floats
+    """The replicas among which the waiting requests are shared: the last count that was above 0."""
+
+
+@dataclass
+class Requests(Struct):
+    """What never changes."""
+
+    slots: Floats
+    """(deployments, rungs). A short ladder repeats its top."""
+    output_tokens: Floats
+    reference_tok_s: Floats
+    patience_s: float
+
+
+@part
+def _throughput_tok_s(fleet: Fleet, d: int, position: float) -> float:
+    lower = int(position)
+    below, above = fleet.points[d, lower], fleet.points[d, lower + (position > lower)]
+    return float(
+        below.throughput_tok_s + (position - lower) * (above.throughput_tok_s - below.throughput_tok_s)
+    )
+
+
+@stage
+def _queue(
+    worlds: Ints, thread: int, requests: Requests, fleet: Fleet, state: QueueState, clock: Clock
+) -> None:
+    for world in worlds:
+        now_s = clock.time_s[world]
+        tick_s, state.time_s[world] = max(now_s - state.time_s[world], 0.0), now_s
+        stay_share = max(1 - tick_s / requests.patience_s, 0.0)
+        for d in range(len(requests.slots)):
+            slots, rung, replicas = requests.slots[d], state.rung[world, d], state.replicas[world, d]
+            per_token = 1 / (requests.output_tokens[d] * state._errors[world, d].output_tokens)
+            state.demand[world, d] = demand = value_at(state._demands, world, d, now_s)
+            state.arrivals_per_s[world, d] = arrivals_per_s = demand * requests.reference_tok_s[d] * per_token
+            before = state.waiting[world, d]
+            if replicas:
+                finished = _throughput_tok_s(fleet, d, state.position[world, d]) * per_token * tick_s
+                running, waiting = admit(
+                    state.running[world, d], before / replicas, finished, slots[rung],
+                    arrivals_per_s * tick_s, stay_share,
+                )  # fmt: skip
+                state._sharing[world, d], everywhere = replicas, waiting * replicas
+            else:
+                running, everywhere = slots[rung], before * stay_share
+                waiting = everywhere / state._sharing[world, d]
+            state.running[world, d], state.waiting[world, d] = running, everywhere
+            state.position[world, d] = ladder_position(slots, rung, running)
+            state.backlog[world, d] = waiting / state._full_backlog[world, d]
+            state.arrived[world, d] += arrivals_per_s * tick_s * replicas
+            state.dropped[world, d] += before * (1 - stay_share)
+            state.waited_s[world, d] += everywhere * tick_s
+
+
+class QueueingDatacenter(ReplayDatacenter):
+    """Lowering a batch size stops no running request, and interactive requests wait for a free slot."""
+
+    state: QueueState
+
+    def __init__(
+        self,
+        sites: Sequence[Site],
+        deployments: Sequence[Deployment],
+        profiles: Sequence[Profile],
+        *,
+        period_s: Period = 1,
+        patience_s: float = 30.0,
+    ) -> None:
+        super().__init__(sites, deployments, profiles, period_s=period_s)
+        self.requests = Requests(
+            np.array([slots_of(*pair) for pair in zip(profiles, self.ladders.tolist(), strict=True)]),
+            np.array([output_tokens_of(profile) for profile in profiles]),
+            np.array([reference_tok_s(profile) for profile in profiles]),
+            float(patience_s),
+        )
+
+    def allocate(self, worlds: int) -> None:
+        super().allocate(worlds)
+        shape = self.state.rung.shape
+        figures: dict[str, Any] = {name: np.zeros(shape) for name in _FIGURES}
+        self.state = QueueState(
+            **vars(self.state),
+            **figures,
+            time_s=np.zeros(worlds),
+            _demands=SeriesTable(*shape),
+            _full_backlog=np.ones(shape),
+            _sharing=np.ones(shape),
+        )
+
+    def reset(self, worlds: Ints, episodes: Sequence[Episode]) -> None:
+        super().reset(worlds, episodes)
+        state, requests, key = self.state, self.requests, ("demand", self._layout_key)
+        for name in _FIGURES:
+            getattr(state, name)[worlds] = 0
+        state.time_s[worlds] = [episode.start_s for episode in episodes]
+        state.position[worlds], state._sharing[worlds] = state.rung[worlds], 1
+        for world, episode in zip(worlds.tolist(), episodes, strict=True):
+            demands, state._full_backlog[world] = episode.scenario.prepared(key, self._prepare_demand)
+            state._demands.load(world, demands)
+        tokens = requests.output_tokens * state._errors["output_tokens"][worlds]
+        full = state._full_backlog[worlds] * requests.reference_tok_s / tokens * requests.patience_s
+        state._full_backlog[worlds] = np.where(full > 0, full, np.inf)
+
+    def _positioning(self, clock: Clock) -> Stage:
+        return Stage(_queue, self.requests, self.fleet, self.state, clock)
+
+    def demand_series(self, scenario: Scenario) -> list[Series]:
+        """Each deployment's demand under a scenario."""
+        given, where = (
+            DEFAULT_DEMAND if scenario.demand is None else scenario.demand,
+            f"{scenario.name}: demand",
+        )
+        if not isinstance(given, Mapping):
+            return [_checked_demand(given, where)] * len(self.deployments)
+        by_site = {
+            site: models if isinstance(models, Mapping)
+            else {d.model: models for d in self.deployments if d.site.lower() == site.lower()}
+            for site, models in given.items()
+        }  # fmt: skip
+        own = self.by_deployment(by_site, where)
+        return [
+            _checked_demand(own.get(position, DEFAULT_DEMAND), f"{where}.{d.site}.{d.model}")
+            for position, d in enumerate(self.deployments)
+        ]
+
+    def readings(self) -> Readings:
+        names, state = self.deployment_names, self.state
+        return super().readings() | {
+            "running_requests": (names, state.running),
+            "waiting_requests": (names, state.waiting),
+            "demand": (names, state.demand),
+        }
+
+    def _prepare_demand(self, scenario: Scenario) -> tuple[PackedSeries, Floats]:
+        demands = self.demand_series(scenario)
+        return PackedSeries.of(demands), np.array(
+            [mean_demand(each, scenario.duration_s) for each in demands]
+        )
+
+
+def _checked_demand(given: Any, where: str) -> Series:
+    with located(where):
+        series = Series.of(given)
+        if series.values.min() < 0:
+            raise InputError(f"must not be negative; got {series.values.min():g}.")
+    return series

@@ -1,0 +1,68 @@
+"""The entries of the action and of the observation, and the blocks that an observation is made of."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from g2g_env.sim.arrays import Ints, Records, Singles
+from g2g_env.sim.jit import part
+from g2g_env.sim.stages import Step
+from g2g_env.sim.structs import Struct
+
+NO_SITE = -1
+
+
+class Head(NamedTuple):
+    """One entry of the action. The choice `hold` leaves things alone."""
+
+    name: str
+    site: int
+    choices: int
+    hold: int
+
+
+class Entry(NamedTuple):
+    """One entry of the observation, named "kind:owner". Its values are clipped to `low` and `high`."""
+
+    name: str
+    site: int = NO_SITE
+    """The position of the site that it belongs to, if there is one."""
+    low: float = -1e6
+    high: float = 1e6
+
+
+@dataclass
+class Sheet(Struct):
+    """Where a block writes."""
+
+    observations: Singles
+    """(worlds, all entries)."""
+    places: Records
+    """The `column`, `low` and `high` of each of the block's entries."""
+
+
+@part
+def put(sheet: Sheet, world: int, entry: int, value: float) -> None:
+    place = sheet.places[entry]
+    sheet.observations[world, place.column] = min(max(value, place.low), place.high)
+
+
+@dataclass
+class Choices(Struct):
+    """The step's action, as a choice for each head."""
+
+    chosen: Ints
+    """(worlds, heads)."""
+    counts: Ints
+    """(heads,): how many choices each has."""
+
+
+class Block(ABC):
+    """Some entries of the observation."""
+
+    entries: Sequence[Entry]
+
+    @abstractmethod
+    def observing(self, sheet: Sheet) -> Iterable[Step]:
+        """The steps that `put` its entries."""

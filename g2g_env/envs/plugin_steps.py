@@ -1,0 +1,107 @@
+"""Runs a task's plugins as steps between its compiled stages."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from math import isfinite
+from typing import Any, Generic
+
+import numpy as np
+
+from g2g_env.envs.agent import View
+from g2g_env.envs.entries import NO_SITE, Block, Entry, Sheet
+from g2g_env.envs.ledger import Ledger
+from g2g_env.envs.plugins import ObservationFeature, Plugin, RewardTerm, SomePlugin
+from g2g_env.envs.reward import Row
+from g2g_env.errors import InputError
+from g2g_env.sim.arrays import Floats, Ints
+from g2g_env.sim.stages import Step
+
+
+class Plugins(Generic[SomePlugin]):
+    """Some plugins, and the view that they share."""
+
+    def __init__(self, members: Sequence[SomePlugin], view: View) -> None:
+        self.members, self.view = members, view
+        for member in members:
+            member.setup(view)
+
+    @property
+    def state(self) -> list[dict[str, Any]]:
+        """Their attributes themselves, not copies."""
+        return [vars(member) for member in self.members]
+
+    @state.setter
+    def state(self, state: Sequence[dict[str, Any]]) -> None:
+        for member, attributes in zip(self.members, state, strict=True):
+            object.__setattr__(member, "__dict__", attributes)
+
+    def reset(self, worlds: Ints) -> None:
+        for member in self.members:
+            member.reset(self.view, worlds)
+
+    def updating(self) -> Iterator[Step]:
+        for member in self.members:
+            if type(member).update is not Plugin.update:
+                yield partial(member.update, self.view)
+
+
+def _numbers(given: Any, worlds: Ints, shapes: Sequence[tuple[int, ...]], method: str) -> Floats:
+    """These worlds' rows of what a plugin's `method` gave, as (worlds, columns)."""
+    try:
+        values = np.asarray(given, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{method} must give numbers; got {given!r:.60}.") from None
+    if values.shape not in shapes:
+        raise InputError(f"{method} gave shape {values.shape}, but needs {' or '.join(map(str, shapes))}.")
+    rows = values.reshape(len(values), -1)[worlds]
+    if not np.isfinite(rows).all():
+        raise InputError(f"{method} gave a number that is not finite.")
+    return rows
+
+
+def enter_term(term: RewardTerm, view: View, row: Row, ledger: Ledger, worlds: Ints) -> None:
+    count, sites = ledger.zones.shape
+    values = _numbers(term.reward(view), worlds, [(count,), (count, sites)], f"{type(term).__name__}.reward")
+    ledger.by_site[row.index, worlds] = values * (values.shape[1] / sites)
+
+
+class FeatureBlock(Block):
+    """With `local`, each site gets a copy of an entry that belongs to none."""
+
+    def __init__(self, feature: ObservationFeature, view: View, *, local: bool) -> None:
+        self._feature, self._view = feature, view
+        sites, entries = view.system.sites, []
+        own = [
+            Entry(each, NO_SITE, feature.low, feature.high) if isinstance(each, str) else Entry(*each)
+            for each in feature.entries(view.system)
+        ]
+        for source, entry in enumerate(own):
+            if not (
+                NO_SITE <= entry.site < len(sites)
+                and entry.low < entry.high
+                and isfinite(entry.high - entry.low)
+            ):
+                raise InputError(
+                    f"{type(feature).__name__}.entries: {entry} needs finite bounds with low under high, and a "
+                    f"site from 0 to {len(sites) - 1} or none."
+                )
+            if local and entry.site == NO_SITE:
+                entries += [
+                    (source, entry._replace(name=f"{entry.name}:{s.name}", site=i))
+                    for i, s in enumerate(sites)
+                ]
+            else:
+                entries.append((source, entry))
+        self.entries, self._sources = [entry for _, entry in entries], [source for source, _ in entries]
+        self._shapes = [(view.worlds, len(own)), *[(view.worlds,)] * (len(own) == 1)]
+
+    def observing(self, sheet: Sheet) -> Iterator[Step]:
+        yield partial(self._put, sheet)
+
+    def _put(self, sheet: Sheet, worlds: Ints) -> None:
+        feature, places = self._feature, sheet.places
+        values = _numbers(
+            feature.observe(self._view), worlds, self._shapes, f"{type(feature).__name__}.observe"
+        )
+        clipped = values[:, self._sources].clip(places["low"], places["high"])
+        sheet.observations[worlds[:, None], places["column"]] = clipped
