@@ -166,7 +166,8 @@ def _print(study: Study, rows: Sequence[Row]) -> None:
         budget += f", beyond the {study.empty_pu_s:,.2f} that there is without the datacenter"
     say_wrapped("Budget", f"{budget}. Overvoltage, which a load does not cause, counts in Violation only.")
     say_wrapped(
-        "Size", "base load and replicas at batch size 128. Tokens are compared with none's at the same size; under 0%, an agent serves more."
+        "Size",
+        "base load and replicas at batch size 128. Tokens are compared with none's at the same size; under 0%, an agent serves more.",
     )
     shown = {key: column for key, column in _COLUMNS.items() if any(key in row for row in rows)}
     columns = (Column(header, justify="right", no_wrap=True) for header, _ in shown.values())

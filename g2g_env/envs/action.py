@@ -153,7 +153,7 @@ class DiscreteActions(ActionMap):
         numbers = np.asarray(given)
         if numbers.shape not in ((len(rung),), (len(rung), 1)):
             raise InputError(
-                f"The action has shape {numbers.shape}, but needs shape {(len(rung),)}: one number for each world."
+                f"The action has shape {numbers.shape}, but needs shape {(len(rung),)}: a number per world."
             )
         if numbers.dtype.kind != "i" or numbers.min() < 0 or numbers.max() >= len(self._moves):
             head = Head("the discrete action", 0, len(self._moves), 0)
@@ -162,7 +162,7 @@ class DiscreteActions(ActionMap):
 
 
 class ContinuousActions(ActionMap):
-    """For each head a number from 0 to 1: the wanted position of log2(batch) on a ladder, or among choices."""
+    """For each head, from 0 to 1: the wanted position of log2(batch) on its ladder, or among its choices."""
 
     reduced = True
 

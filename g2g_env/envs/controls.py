@@ -41,7 +41,7 @@ class Control(Block):
     heads: list[Head]
     entries: Sequence[Entry] = ()
     packaged: bool = True
-    """Whether its component takes commands as the packaged one does, so that a stage may stand in for them."""
+    """Whether its component takes commands as the packaged one does, so that a stage may replace them."""
 
     @abstractmethod
     def deciding(self, share: Share) -> Iterator[Stage]:

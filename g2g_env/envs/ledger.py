@@ -18,8 +18,8 @@ RUNNING, TRUNCATED, DIVERGED = range(3)
 ZONE = record(lowest_pu=float, highest_pu=float, outside=float, excess_pu_s=float, squared_pu2_s=float)
 """The extreme voltages and the nodes out of band now, and integrals over the step so far."""
 TOTALS = record(
-    steps=float, violation_pu_s=float, tokens=float, late=float, switches=float, reward=float, energy_kj=float,
-    lowest_pu=float, highest_pu=float, first_violation_s=float, last_violation_s=float,
+    steps=float, violation_pu_s=float, tokens=float, late=float, switches=float, reward=float,
+    energy_kj=float, lowest_pu=float, highest_pu=float, first_violation_s=float, last_violation_s=float,
 )  # fmt: skip
 _FRESH = np.array((0, 0, 0, 0, 0, 0, 0, np.inf, -np.inf, np.inf, -np.inf), TOTALS)
 

@@ -82,7 +82,7 @@ class FeatureBlock(Block):
                 and isfinite(entry.high - entry.low)
             ):
                 raise InputError(
-                    f"{type(feature).__name__}.entries: {entry} needs finite bounds with low under high, and a "
+                    f"{type(feature).__name__}.entries: {entry} needs finite bounds, low under high, and a "
                     f"site from 0 to {len(sites) - 1} or none."
                 )
             if local and entry.site == NO_SITE:

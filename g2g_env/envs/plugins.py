@@ -83,8 +83,8 @@ def spec_of(given: object) -> Spec:
     spec = {"class": given} if isinstance(given, str) else given
     if not isinstance(spec, Mapping) or not isinstance(spec.get("class"), str):
         raise InputError(
-            "A feature or a reward term is an instance, 'module.Class', or {'class': 'module.Class'} with its "
-            f"arguments; got {given!r}."
+            "A feature or a reward term is an instance, 'module.Class', or {'class': 'module.Class'} with "
+            f"its arguments; got {given!r}."
         )
     plain: dict[str, Any] = json.loads(json.dumps(dict(spec), default=_plain, sort_keys=True))
     plain["class"] = plain["class"].replace(":", ".")

@@ -125,7 +125,7 @@ def _close(worlds: Ints, thread: int, ledger: Ledger, clock: Clock) -> None:
 
 
 class Scorer(Component):
-    """Scores a plant into its `state`, a ledger: `tally` after each tick, `settle` after each control step."""
+    """Scores a plant into its `state`, a ledger: `tally` after each tick, `settle` after each step."""
 
     state: Ledger
 

@@ -65,7 +65,7 @@ class Task:
     def observer_for(
         self, settings: EnvSettings, features: Plugins[ObservationFeature] | None = None
     ) -> Observer:
-        """The observation that other settings would give, with the task's own features unless given others."""
+        """The observation that other settings would give, with the task's features unless given others."""
         system, plant, scorer, features = self.system, self.plant, self.scorer, features or self.features
         mode, local = (
             canonical_obs_mode(settings.obs_mode or system.obs_mode),
@@ -108,7 +108,7 @@ class Task:
         self.features.reset(worlds)
 
     def deciding(self, *, direct: bool) -> Iterator[tuple[Control, Share]]:
-        """Each control with its part of `choices`. With `direct`, those that can are carried out as stages."""
+        """Each control with its part of `choices`. With `direct`, stages replace commands where they can."""
         first = 0
         for control in self.controls:
             yield control, Share(self.choices, first, direct and control.packaged)

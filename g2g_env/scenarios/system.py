@@ -71,8 +71,16 @@ class System:
     @cached_property
     def digest(self) -> str:
         """A hash of all that decides the physics."""
+        buses = {node.rpartition(".")[0] for node in self.node_names} | {*self.pv_kw, *self.load_kw}
+        buses |= {site.bus for site in self.sites} | {battery.bus for battery in self.batteries}
         parts = (
-            *(self.feeder.digest, self.feeder.standard_taps, self.sites, self.deployments, self.zones),
+            *(
+                self.feeder.digest_at(buses),
+                self.feeder.standard_taps,
+                self.sites,
+                self.deployments,
+                self.zones,
+            ),
             *(list(self.pv_kw.items()), list(self.load_kw.items()), self.batteries, self.load_band_pu),
             [profile.digest for profile in self.profiles],
         )
@@ -118,7 +126,12 @@ class System:
             raise InputError("regulator_controls are OpenDSS's own: use grid='opendss' or grid='auto'.")
         if name != "opendss" and not regulator_controls:
             try:
-                return FastGrid(*common, period_s=period_s, load_band_pu=self.load_band_pu)
+                return FastGrid(
+                    *common,
+                    period_s=period_s,
+                    load_band_pu=self.load_band_pu,
+                    typical_kw=self._typical_kw(ports),
+                )
             except UnsupportedFeederError as error:
                 if name == "fast":
                     raise
@@ -126,6 +139,16 @@ class System:
         return OpenDSSGrid(
             *common, period_s=period_s, load_band_pu=self.load_band_pu, regulator_controls=regulator_controls
         )
+
+    def _typical_kw(self, ports: Sequence[Port]) -> list[float]:
+        """Roughly what each port draws, which speeds the power flow up."""
+        kw = {site.name: site.base_kw for site in self.sites}
+        for each, profile in zip(self.deployments, self.profiles, strict=True):
+            sizes_w = [point.power_w for point in profile.points if point.batch_size in each.ladder]
+            kw[each.site] += each.replicas * sum(sizes_w) / max(len(sizes_w), 1) / 1e3
+        kw |= {f"pv_{bus}": -0.75 * peak for bus, peak in self.pv_kw.items()}
+        kw |= {f"load_{bus}": 0.75 * peak for bus, peak in self.load_kw.items()}
+        return [kw.get(port.name, 0.0) for port in ports]
 
     def simulation(
         self,
@@ -148,7 +171,7 @@ class System:
         served = self.datacenter(tick_s) if datacenter is None else datacenter(self)
         if self.serving == "queue" and not isinstance(served, QueueingDatacenter):
             raise InputError(
-                f"serving='queue' needs a QueueingDatacenter or a subclass of it; got a {type(served).__name__}. "
+                f"serving='queue' needs a QueueingDatacenter or a subclass; got a {type(served).__name__}. "
                 "Pass serving='instant' to use this backend."
             )
         devices = self.devices(tick_s, storage=storage)

@@ -1,10 +1,9 @@
 """How the simulator's kernels are compiled, cached and spread over threads."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from types import FunctionType
-from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar, cast, overload
+from typing import Any, ParamSpec, TypeVar, cast, overload
 
 import numba
 
@@ -15,13 +14,6 @@ R = TypeVar("R")
 
 COMPILING = not numba.config.DISABLE_JIT
 """With NUMBA_DISABLE_JIT=1 the kernels run as plain Python, for a debugger."""
-
-if TYPE_CHECKING:
-
-    def prange(stop: int) -> Iterable[int]: ...
-
-else:
-    prange = numba.prange
 
 
 def _compile(function: Callable[P, R], *, cached: bool = True, **options: object) -> Callable[P, R]:
@@ -67,32 +59,3 @@ def inline(function: Callable[P, R]) -> Callable[P, R]:
 def reduction(function: Callable[P, R]) -> Callable[P, R]:
     """Compile sums and extremes over finite numbers, which vectorise only if they may be reordered."""
     return _compile(function, fastmath=True)
-
-
-class Threaded(Generic[P, R]):
-    """A kernel whose outer loop is a `prange`: call it as `kernel.on(threads)(...)`.
-
-    The serial form is compiled apart, so that one thread never starts Numba's thread pool,
-    which does not survive a fork.
-    """
-
-    def __init__(self, function: Callable[P, R], *, allocates: bool = True) -> None:
-        twin = FunctionType(function.__code__, function.__globals__, function.__name__)
-        twin.__qualname__ = f"{function.__qualname__}_threaded"  # the name keys the disk cache
-        self._serial = _compile(function, _nrt=allocates)
-        self._parallel = _compile(cast(Callable[P, R], twin), parallel=True)
-
-    @staticmethod
-    def in_place(function: Callable[P, R]) -> "Threaded[P, R]":
-        """For a kernel that allocates nothing. See `in_place`."""
-        return Threaded(function, allocates=False)
-
-    def on(self, threads: int) -> Callable[P, R]:
-        """The form for this many threads. Set the pool's size with `use_threads`."""
-        return self._serial if threads == 1 else self._parallel
-
-
-def use_threads(threads: int) -> None:
-    """Size the calling thread's pool, up to the number of cores."""
-    if threads > 1:
-        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))

@@ -148,9 +148,8 @@ class Team:
 
     def _wake(self) -> None:
         for number in range(1, self._board.threads):
-            if (
-                number not in self._helpers or not self._helpers[number][0].is_alive()
-            ):  # idle, or after a fork
+            # A helper ends when it has been idle, and does not survive a fork.
+            if number not in self._helpers or not self._helpers[number][0].is_alive():
                 alarm = Event()
                 self._helpers[number] = Thread(target=self._serve, args=(number, alarm), name="g2g"), alarm
                 self._helpers[number][0].start()
