@@ -46,7 +46,7 @@ def rollout(
                 watch(core)
             if not len(worlds):
                 break
-            if core.step(driver.act(), worlds):
+            if core.step(driver.decide(), worlds):
                 worlds = np.flatnonzero(core.running)
         metrics, diverged = core.metrics(), core.diverged
         return [

@@ -102,7 +102,7 @@ def _give_up_block(board: Board) -> None:
 
 
 class Team:
-    """Runs one table of stages on up to `worlds` worlds. The results do not depend on which thread takes which block."""
+    """Runs one table of stages on up to `worlds` worlds. No result depends on the thread."""
 
     def __init__(self, table: Ints, threads: int, worlds: int) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

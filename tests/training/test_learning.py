@@ -11,7 +11,6 @@ from g2g_agents.ppo.learner import Learner
 from g2g_agents.ppo.worlds import Worlds
 from g2g_env.benchmark.rollout import rollout
 from g2g_env.envs import EnvSettings
-from g2g_env.envs.reward import RETURN, STEPS
 from g2g_env.scenarios import Scenario, load_library, load_system
 from g2g_env.schemas.train import Recipe
 
@@ -68,8 +67,8 @@ def test_unshaped_rewards_sum_to_the_envs_return_and_twins_agree(local):
     total = sum(worlds.step(np.zeros((8, 5), np.int64))[1] for _ in range(recipe.decisions))
     totals = worlds.core.ledger.totals
     assert total.shape == (2 if local else 1, 8)
-    assert (totals[:, STEPS] == 16).all()
-    np.testing.assert_allclose(total.sum(axis=0), totals[:, RETURN])
+    assert (totals["steps"] == 16).all()
+    np.testing.assert_allclose(total.sum(axis=0), totals["reward"])
     np.testing.assert_allclose(total[:, 0], total[:, 3], rtol=1e-3)
     assert not np.allclose(total[:, 0], total[:, 4])
 
