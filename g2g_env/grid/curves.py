@@ -1,6 +1,8 @@
 """Shapes and curves: the classes whose arrays have a stated length, and may come whole from one file."""
 
+import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from g2g_env.errors import InputError
@@ -52,9 +54,9 @@ class Curves:
             if name == "like":
                 size = replace(self._sizes.get(f"{kind}.{word.text.lower()}", size))
             elif name == "npts" and not word.is_empty:
-                size.points = round(self._number(word, files.where))
+                size.points = round(self._number(word, files))
             elif name in _INTERVALS and not word.is_empty:
-                size.with_hours = not self._number(word, files.where)
+                size.with_hours = not self._number(word, files)
             elif name in _TABLES and not word.is_empty:
                 words = self._from_table(kind, name, word, size, files)
             elif kind == "xycurve" and name in ("points", "xarray", "yarray") and not word.is_empty:
@@ -76,15 +78,17 @@ class Curves:
         size.points = min(size.points or len(columns[0]), len(columns[0]))
         return [Word("npts", str(size.points)), *map(array, names, columns)]
 
-    def _number(self, word: Word, where: str) -> float:
+    def _number(self, word: Word, files: DataFiles) -> float:
         """A value, which may be arithmetic such as `(24 4 *)`."""
-        parser = self._engine.Parser
-        try:
-            parser.CmdString = word.value
-            _ = parser.NextParam
-            return float(parser.DblValue)
-        except engine_error():
-            raise InputError(f"{where}: {word} is not a number.") from None
+        text = " ".join(files.substituted(term).text for term in split(word.text))
+        with suppress(engine_error()):
+            if "@" not in text:  # this parser has no variables, and crashes on one
+                parser = self._engine.Parser
+                parser.CmdString = f"({text})"
+                _ = parser.NextParam
+                if math.isfinite(number := float(parser.DblValue)):
+                    return number
+        raise InputError(f"{files.where}: {word} is not a number.")
 
 
 def _xy_arrays(name: str, word: Word, size: _Size, files: DataFiles) -> list[Word]:

@@ -71,7 +71,8 @@ def read_script(path: Path, engine: Engine, mark: Mark = unmarked) -> Script:
 class _Reader:
     def __init__(self, engine: Engine, shapes: set[str], mark: Mark) -> None:
         self.script = Script()
-        self.session = Session(engine, shapes, self.script.notes, mark)
+        self.session = Session(engine, shapes, self.script.notes)
+        self.mark = mark
         self.skipped: Counter[str] = Counter()
         self.open_files: list[Path] = []
         self.folder = Path()
@@ -110,6 +111,7 @@ class _Reader:
         self.open_files.pop()
 
     def take(self, words: list[Word], where: str) -> None:
+        self.mark(where)
         session, commands = self.session, language().commands
         first, *rest = map(session.substituted, words)
         files = DataFiles(self.script.sources, self.folder, where, session.substituted)
@@ -140,8 +142,8 @@ class _Reader:
                 session.last_kind = rest[0].text.partition(".")[0].lower()
         elif command in _WITHOUT_REPORT:
             session.command(_WITHOUT_REPORT[command], [], where, optional=True)
-        elif command in ("?", "get"):
-            session.ask(" ".join([command, *(word.value for word in rest)]).lower(), where)
+        elif command == "?":
+            session.ask(rest, where)
         else:
             self.take_other(command, rest, where)
 

@@ -11,12 +11,12 @@ from g2g_env.grid import elements
 from g2g_env.grid.curves import CURVES, SHAPES, Curves, stand_in
 from g2g_env.grid.data_files import DataFiles
 from g2g_env.grid.engine import Engine, empty, engine_error
-from g2g_env.grid.isolation import Mark
 from g2g_env.grid.language import language
 from g2g_env.grid.syntax import Word, quoted
 from g2g_env.grid.transcript import Statement, run
 
 _OUTLIVE_CLEAR = ("set defaultbasefreq", "var ")
+_VARIABLE = re.compile(r"""(?<!\w)@[^\s.,^=|"'()\[\]{}]+""")
 _NOT_ESCAPED = re.compile(r"(?<!\\).")
 
 
@@ -27,16 +27,15 @@ class ShapesNeededError(Exception):
 class Session:
     """`shapes` are the classes of shapes whose values are read. The others get a stand-in."""
 
-    def __init__(self, engine: Engine, shapes: set[str], notes: list[str], mark: Mark) -> None:
+    def __init__(self, engine: Engine, shapes: set[str], notes: list[str]) -> None:
         self.statements: list[Statement] = []
         self.failure: InputError | None = None
         """What OpenDSS refused. It is not raised at once, since a later `Clear` would discard the cause."""
         self.last_kind = ""
         """The class of an element that is named without one."""
-        self._engine, self._shapes, self._notes, self._mark = engine, shapes, notes, mark
+        self._engine, self._shapes, self._notes = engine, shapes, notes
         self._curves = Curves(engine, notes)
         self._variables: dict[str, str] = {}
-        self._history: list[str] = []
         self._query: Statement | None = None
         self._editing = False
         empty(engine)
@@ -57,19 +56,16 @@ class Session:
         return Word(word.name, f'"{Word("", value).text}{dot}{rest}"' if dot else value)
 
     def define(self, words: list[Word], where: str) -> None:
-        """`var @name=value`."""
+        """`var @name=value`. They are kept here too, for the names of files, commands and classes."""
         words = [word for word in words if word.name]
         for word in words:
-            self._variables[word.name] = (value := self.substituted(word)).value
-            if re.fullmatch(r"@\S*", value.text):  # such as @result, which only OpenDSS knows
-                del self._variables[word.name]
+            self._variables[word.name] = self.substituted(word).value
         text = " ".join(["var", *(f"{quoted(word.name, where)}={word.value}" for word in words)])
         self._give(Statement(text, where, ""))
-        self._history.append(text.lower())
 
-    def ask(self, text: str, where: str) -> None:
-        """`?` or `Get`. It is held back unless the next command uses its result or its active element."""
-        self._query = Statement(text, where, "")
+    def ask(self, words: list[Word], where: str) -> None:
+        """`?` makes its element the active one. It is held back unless the next command depends on that."""
+        self._query = Statement(_line("?", [Word("", word.value) for word in words[:1]]), where, "")
 
     def clear(self, where: str) -> None:
         """`Clear`."""
@@ -108,7 +104,8 @@ class Session:
     def more(self, words: list[Word], files: DataFiles, *, bare: bool = False) -> None:
         """`~`, or with `bare` a line that starts with a property: both go to the active element."""
         before = self._active()
-        self._answer()
+        if self._query is not None:
+            self._give(self._query)
         element = self._active()
         if not element:
             raise InputError(f"{files.where}: no element has been named for these properties.")
@@ -151,33 +148,22 @@ class Session:
         except engine_error():
             return ""
 
-    def _answer(self) -> None:
-        query, self._query = self._query, None
-        if query is not None:
-            self._give(query, may_fail=True)
-            self._history.append(query.text)
-
-    def _give(self, statement: Statement, *, may_fail: bool = False) -> None:
-        if "@" in statement.text:
-            if "@result" in statement.text.lower():
-                self._answer()
-            if statement.hashed != "" and self._holds_variable(statement.text):
-                statement = statement._replace(hashed=repr((statement.text, self._history)))
+    def _give(self, statement: Statement) -> None:
         self._query = None
+        if statement.hashed != "" and "@" in statement.text and self._holds_variable(statement.text):
+            statement = statement._replace(hashed=repr((statement.text, self._variables)).lower())
         if self.failure is None:
-            self._mark(statement.where)
             try:
                 run(self._engine, statement)
             except InputError as error:
-                if may_fail or statement.optional:
+                if statement.optional or statement.text.startswith("?"):
                     self._notes.append(f"Skipped a command that fails. {error}")
                     return
                 self.failure = error
         self.statements.append(statement)
 
     def _holds_variable(self, text: str) -> bool:
-        """Whether an `@` is more than a letter of a name, so that the command's meaning depends on others."""
-        return bool(self._history) and re.search(r"(?<!\w)@", text) is not None
+        return not self._variables.keys().isdisjoint(_VARIABLE.findall(text))
 
 
 def _line(head: str, words: list[Word]) -> str:

@@ -11,7 +11,7 @@ from g2g_env.files.text import resolve_path
 _PAIRS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _QUOTED = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?"""
 _BARE = r"(?:[^ \t,=!/]|/(?!/))+"
-_TOKEN = f"({_QUOTED}|{_BARE})"
+_TOKEN = f"((?>{_QUOTED}|{_BARE}))"  # atomic, or the `[file` of `[file=x]` would pass for a name
 _WORD = re.compile(rf"[ \t]*(?:{_TOKEN}[ \t]*=[ \t]*)?{_TOKEN}?([ \t]*)([,=])?(!|//)?")
 
 
