@@ -1,18 +1,22 @@
 """How the fast backend's time and memory grow with a feeder's nodes, and whether closing frees memory.
 
-    python benchmarks/scaling.py [MASTER.dss ...]
+    python benchmarks/scaling.py [MASTER.dss ...] [--against CHECKOUT]
 
 IEEE 123 is the yardstick. Larger feeders are copies of it side by side, and any that you name.
+With --against, IEEE 123 and the named feeders are instead compared with another revision of this project.
 """
 
 import argparse
 import gc
+import os
 import re
 import resource
+import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +29,7 @@ from g2g_env.sim.layout import Port
 
 IEEE123 = Path(g2g_env.__file__).parent / "data" / "feeders" / "ieee123" / "Master.dss"
 WORLDS = 64
+ROUNDS = 7
 SITE_KW, SWING_KW = 600.0, 50.0
 
 
@@ -53,34 +58,87 @@ def attach(backend: type[FeederGrid], feeder: Feeder, worlds: int) -> FeederGrid
     return grid
 
 
-def step_us(grid: FeederGrid, steps: int, swing_kw: float = SWING_KW) -> float:
-    """CPU time per world step: the least of five rounds. With no swing, a step is one iteration."""
+def step_us(grid: FeederGrid, steps: int, swing_kw: float = SWING_KW, rounds: int = ROUNDS) -> float:
+    """CPU time per world step: the least of some rounds. With no swing, a step is one iteration."""
     worlds = np.arange(len(grid.state.converged))
     power_kw = SITE_KW + np.random.default_rng(0).uniform(-swing_kw, swing_kw, (steps, len(worlds), 1))
-    rounds = []
-    for _ in range(5):
+    grid.solve(worlds, power_kw[-1])
+    times_s = []
+    for _ in range(rounds):
         start = time.process_time()
         for step_kw in power_kw:
             grid.solve(worlds, step_kw)
-        rounds.append(time.process_time() - start)
+        times_s.append(time.process_time() - start)
     if not grid.state.converged.all():
         raise InputError(
             f"{grid.feeder.path}: the power flow does not converge with {SITE_KW:g} kW attached."
         )
-    return min(rounds) / steps / len(worlds) * 1e6
+    return min(times_s) / steps / len(worlds) * 1e6
 
 
-def measure(feeder: Feeder) -> Floats:
-    """The fast backend's µs for a step, µs for one iteration and kB, all per world; and OpenDSS's µs."""
-    steps = max(4, 20_000 // len(feeder.node_names))
-    fast_us = [step_us(attach(FastGrid, feeder, WORLDS), steps, swing_kw) for swing_kw in (SWING_KW, 0)]
-    tracemalloc.start()  # only now, so that the kernels are loaded
+def steps_for(feeder: Feeder) -> int:
+    return max(4, 20_000 // len(feeder.node_names))
+
+
+def held_kb(feeder: Feeder) -> float:
+    """The fast backend's memory per world, with its share of the tables. The kernels must be loaded."""
+    tracemalloc.start()
     grid = attach(FastGrid, feeder, WORLDS)
     grid.solve(np.arange(WORLDS), np.full((WORLDS, 1), SITE_KW))
     gc.collect()
     held_bytes = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    return np.array([*fast_us, held_bytes / WORLDS / 1e3, step_us(attach(OpenDSSGrid, feeder, 1), steps)])
+    return held_bytes / WORLDS / 1e3
+
+
+def measure(feeder: Feeder) -> Floats:
+    """The fast backend's µs for a step, µs for one iteration and kB, all per world; and OpenDSS's µs."""
+    steps, grid = steps_for(feeder), attach(FastGrid, feeder, WORLDS)
+    fast_us = [step_us(grid, steps, swing_kw) for swing_kw in (SWING_KW, 0)]
+    return np.array([*fast_us, held_kb(feeder), step_us(attach(OpenDSSGrid, feeder, 1), steps)])
+
+
+def figures(path: Path) -> Iterator[float]:
+    """A step's µs in each of the rounds, and then the kB."""
+    feeder = load_feeder(path)
+    grid = attach(FastGrid, feeder, WORLDS)
+    for _ in range(ROUNDS):
+        yield step_us(grid, steps_for(feeder), rounds=1)
+    yield held_kb(feeder)
+
+
+def compare(paths: list[Path], checkout: Path) -> None:
+    """The two revisions take turns, round by round, so that they meet the same load on the machine."""
+    if not (checkout / "g2g_env" / "__init__.py").is_file():
+        raise InputError(f"--against: {checkout} is no checkout of this project, as it holds no g2g_env.")
+    print(
+        "| Feeder | Step, µs | There, µs | Ratio | Memory, kB | There, kB | Ratio |\n|---" + "|--:" * 6 + "|"
+    )
+    environment = {**os.environ, "PYTHONPATH": str(checkout.resolve())}
+    for path in paths:
+        command, pipe, pairs = [sys.executable, __file__, "--serve", str(path)], subprocess.PIPE, []
+        with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=environment) as other:
+            assert other.stdin and other.stdout
+            if not Path(other.stdout.readline().strip()).is_relative_to(checkout.resolve()):
+                raise InputError(f"--against: Python did not take g2g_env from {checkout}.")
+            for here in figures(path):
+                print(file=other.stdin, flush=True)
+                if not (there := other.stdout.readline()):
+                    raise InputError(f"--against: {checkout} failed on {path}.")
+                pairs.append((here, float(there)))
+        rows = np.min(pairs[:-1], axis=0), pairs[-1]
+        print(f"| {name_of(path)} |", *(f"{a:,.1f} | {b:,.1f} | {a / b:.2f} |" for a, b in rows))
+
+
+def serve(path: Path) -> None:
+    """The other side of `compare`: a figure for each line of input."""
+    print(g2g_env.__file__, flush=True)
+    for _, figure in zip(sys.stdin, figures(path), strict=False):
+        print(figure, flush=True)
+
+
+def name_of(path: Path) -> str:
+    return path.parent.name if path.stem.lower().startswith("master") else path.stem
 
 
 def resident_mb() -> float:
@@ -108,7 +166,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("feeders", nargs="*", type=Path, help="more OpenDSS master files to measure")
     parser.add_argument("--cycles", type=int, default=200, help="cycles of creating and closing (200)")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="a folder with another revision")
+    parser.add_argument("--serve", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
+    if arguments.serve:
+        return serve(arguments.serve)
+    if arguments.against:
+        return compare([IEEE123, *arguments.feeders], arguments.against)
     for backend in (FastGrid, OpenDSSGrid):
         gained_mb = growth_mb(backend, arguments.cycles)
         print(f"{backend.__name__}: {gained_mb:+.1f} MB over {arguments.cycles} cycles of create and close")
@@ -122,9 +186,10 @@ def main() -> None:
             nodes = len(feeder.node_names)
             costs = measure(feeder)
             yardstick = costs / nodes if yardstick is None else yardstick
-            name = path.parent.name if path.stem.lower().startswith("master") else path.stem
             cells = zip(costs, costs / nodes / yardstick, strict=True)
-            print(f"| {name} | {nodes:,} |", *(f"{cost:,.1f} ({ratio:.2f}) |" for cost, ratio in cells))
+            print(
+                f"| {name_of(path)} | {nodes:,} |", *(f"{cost:,.1f} ({ratio:.2f}) |" for cost, ratio in cells)
+            )
 
 
 if __name__ == "__main__":

@@ -115,7 +115,7 @@ class FastGrid(FeederGrid):
         ):
             batch = self._own = self._batch(state)
         batch.power_kw[:] = power_kw
-        batch.run(worlds)
+        batch.run(worlds if worlds.flags.writeable else worlds.copy())
 
     def probe(self, world: int, power_kw: Floats) -> Floats:
         power_kw = np.asarray(power_kw, np.float64)

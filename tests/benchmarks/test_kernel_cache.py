@@ -4,6 +4,8 @@ import sys
 import numpy as np
 import pytest
 
+from g2g_env.sim import kernel_cache
+
 CALLEE = """
 import numpy as np
 from g2g_env.sim.jit import inline
@@ -78,3 +80,18 @@ def test_a_truncated_cache_is_compiled_anew_and_mended(load, tmp_path, suffix):
     mended = load()
     assert mended(1) == 4
     assert mended.stats.cache_hits
+
+
+def test_a_change_to_code_that_emits_instructions_is_noticed(load, tmp_path, monkeypatch):
+    package = tmp_path / "package"
+    (package / "deep").mkdir(parents=True)
+
+    def compiles(emitter, other):
+        (package / "deep" / "emitter.py").write_text(f'"""Text."""\nfrom llvmlite import ir\nX = {emitter}\n')
+        (package / "other.py").write_text(f"X = {other}\n")
+        monkeypatch.setattr(kernel_cache, "_EMITTERS", kernel_cache.emitters_digest(package))
+        total = load()
+        assert total(1) == 4
+        return bool(total.stats.cache_misses)
+
+    assert [compiles(1, 1), compiles(1, 2), compiles(2, 2)] == [True, False, True]

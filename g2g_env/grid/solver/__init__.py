@@ -1,6 +1,6 @@
 """The inside of `FastGrid`. `docs/solver.md` gives the equations.
 
-Laid out once, in Python:   ordering -> elimination -> plan, with the tables of laws, sweeps and tail
-Run in each step, compiled: worlds -> start -> tail -> iteration, over laws and sweeps
-Under the compiled code:    lanes -> vectors, tiles
+`plan` lays a feeder out once, through `ordering`, `elimination` and `laws`. `worlds` is the compiled entry:
+it runs `start`, `tail`, `iteration` (over `currents`, `sweeps` and `acceleration`) and `readout`, in the
+memory of `scratch`. That code is written in `lanes`, whose instructions come from `vectors` and `tiles`.
 """

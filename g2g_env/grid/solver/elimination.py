@@ -76,7 +76,7 @@ class Factors:
         """Every node's change of voltage, as a sum over those of the nodes that have a `position`."""
         sums: dict[int, Row] = {node: {node: 1} for node in self.position}
         for node in reversed(self.order.outer):
-            sums[node] = total = {}
+            sums[node] = total = Row()
             for other, share in self.passed[node].items():
                 for source, weight in sums[other].items():
                     total[source] = total.get(source, 0j) + share * weight

@@ -8,8 +8,12 @@ its neighbours.
 
 from dataclasses import dataclass
 
-from g2g_env.grid.solver.lanes import Rows, abs_squared, bits, dot, full_like, sqrt, where
-from g2g_env.grid.solver.laws import across, inject
+import numpy as np
+
+from g2g_env.grid.network import Network
+from g2g_env.grid.solver.acceleration import extrapolate
+from g2g_env.grid.solver.currents import across, inject
+from g2g_env.grid.solver.lanes import abs_squared, bits, full_like, sqrt, where
 from g2g_env.grid.solver.plan import Plan
 from g2g_env.grid.solver.scratch import Work
 from g2g_env.grid.solver.sweeps import run_sweep
@@ -23,52 +27,41 @@ _MOST_ITERATIONS = 200
 @dataclass
 class Convergence(Struct):
     error_pu: float
-    """Iteration stops when the remaining error is estimated to be under this."""
+    """Iteration stops when the remaining error is estimated to be under this,"""
+    step_pu: float
+    """and the last step is under this, over the iterations so far: where many are needed, estimates err."""
+    settled_pu: float
+    """It also stops at a step this small, with no estimate."""
     accelerate: bool
     """Whether to extrapolate, which costs more than it saves where few iterations are needed."""
 
 
-@part
-def _extrapolate(turn: int, branches: int, u: Rows, last_u: Rows, history: Rows) -> None:
-    """Anderson acceleration: replace `u` by the mix of the last three results whose steps cancel best.
+def convergence_for(network: Network) -> Convergence:
+    """When to stop on this feeder."""
+    if network.needs_tight_solves:
+        return Convergence(error_pu=2e-9, step_pu=1.5e-7, settled_pu=1e-9, accelerate=False)
+    if network.converges_slowly:  # the ratio of accelerated steps says little about the error
+        return Convergence(error_pu=0.0, step_pu=0.0, settled_pu=1.5e-6, accelerate=True)
+    return Convergence(error_pu=3e-6, step_pu=2.7e-5, settled_pu=5e-7, accelerate=False)
 
-    `history` holds four rows for each branch: the two earlier results, each with its step.
+
+@part
+def iterate(plan: Plan, convergence: Convergence, stiff: bool, exact: bool, work: Work) -> int:
+    """Converge `work.u`, leave the nodes' changes in `work.x`, and give `bits(converged)`.
+
+    `stiff` says that the matrix holds the ports too. With `exact`, no estimate of the error is trusted.
     """
-    aa = ab = bb = a_step = b_step = zero = full_like(u, 0.0)
-    for k in range(branches if turn else 0):
-        step = u[k] - last_u[k]
-        a, b = step - history[4 * k + 1], step - history[4 * k + 3]
-        aa, ab, bb = aa + dot(a, a), ab + dot(a, b), bb + dot(b, b)
-        a_step, b_step = a_step + dot(a, step), b_step + dot(b, step)
-    aa, bb = aa * 1.0001, bb * 1.0001  # keeps the solution small where a and b are parallel
-    ab, b_step = ab / bb, b_step / bb
-    first = (a_step - ab * b_step * bb) / (aa - ab * ab * bb)
-    second = b_step - ab * first
-    usable = first * first + second * second <= 100.0
-    first, second = where(usable, first, zero), where(usable, second, zero)
-    for k in range(branches):
-        result, step = u[k], u[k] - last_u[k]
-        earlier, earlier_step = (history[4 * k], history[4 * k + 1]) if turn else (result, step)
-        if turn:
-            u[k] = result - (result - earlier) * first - (result - history[4 * k + 2]) * second
-        history[4 * k], history[4 * k + 1] = result, step
-        history[4 * k + 2], history[4 * k + 3] = earlier, earlier_step
-
-
-@part
-def iterate(plan: Plan, convergence: Convergence, stiff: bool, work: Work) -> int:
-    """Converge `work.u`, leave the nodes' changes in `work.x`, and give `bits(converged)`."""
     u, last_u, x = work.u, work.last_u, work.x
-    branches, ends, series = plan.laws.branches, plan.laws.ends, plan.laws.series
-    error_pu, accelerate = convergence.error_pu, convergence.accelerate and not stiff
+    laws, ends, unopened = plan.laws, plan.laws.ends, plan.laws.unopened
+    error_pu, accelerate = 0.0 if exact else convergence.error_pu, convergence.accelerate and not stiff
     last_step = zero = full_like(x, 0.0)
     converged = finished = zero > 1.0
     for turn in range(_MOST_ITERATIONS):
-        for node in range(plan.nodes):
-            x[node] = zero
-        for k in range(len(branches)):
+        for k in range(len(unopened)):
+            x[unopened[k]] = zero
+        for k in range(len(ends)):
             last_u[k] = voltage = where(finished, last_u[k], u[k])
-            inject(branches[k], series, voltage, work.inputs, stiff, x)
+            inject(laws, np.uint64(k), voltage, work.inputs, stiff, x)
         run_sweep(plan.forward, True, x)
         substitute(plan.tail, work.slots, x)
         for node in range(plan.tail.nodes):
@@ -82,14 +75,11 @@ def iterate(plan: Plan, convergence: Convergence, stiff: bool, work: Work) -> in
             step, total = where(change > step, change, step), total + change
         step, finite = sqrt(step), total <= 1e12
         # Steps shrink by a steady ratio r, so those still to come add up to step * r / (1 - r).
-        near = (step * step <= (last_step - step) * error_pu) & (step <= 4 * error_pu)
-        if accelerate:  # the ratio then says little about the error
-            near = step <= error_pu / 4
-        rounding = step <= error_pu / 4  # such steps need not shrink
-        converged = converged | ((near | rounding) & finite)
+        near = (step * step <= (last_step - step) * error_pu) & (step <= convergence.step_pu / (turn + 1))
+        converged = converged | ((near | (step <= convergence.settled_pu)) & finite)
         finished, last_step = converged | ~finite, step
         if not bits(~finished):
             break
         if accelerate:
-            _extrapolate(turn, len(branches), u, last_u, work.spare)
+            extrapolate(turn, len(ends), u, last_u, work.spare)
     return int(bits(converged))

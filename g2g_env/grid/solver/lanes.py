@@ -94,6 +94,8 @@ def _define(result: Any, emit: Callable[..., Any], python_operator: Any = None) 
             return returned(*map(types.unliteral, kinds))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        # Or LLVM unrolls the short loops over sparse rows, which makes them slower, and slow to compile.
+        builder.function.attributes.add("optsize")
         to = Emitter(builder, *_shape(signature.args))
         value = emit(to, *(_unpack(context, to, *pair) for pair in zip(signature.args, values, strict=True)))
         if isinstance(value, tuple):
@@ -122,6 +124,8 @@ _define(types.void, Emitter.store, operator.setitem)
 
 full_like = _define("real", lambda to, like, x: x)
 """`full_like(lanes_or_rows, x)`: a real scalar in every lane."""
+spread = _define("complex", lambda to, like, z: z)
+"""`spread(lanes_or_rows, z)`: the same for a complex one."""
 sqrt = _define("real", lambda to, x: to.call("sqrt", x[0]))
 """`sqrt(x)` of real lanes."""
 inverse_sqrt = _define("real", Emitter.inverse_sqrt)

@@ -1,12 +1,13 @@
 """The order in which a feeder's nodes are eliminated, chosen to keep an iteration short."""
 
 import heapq
+import math
 from collections.abc import Collection
 from typing import NamedTuple
 
 # An unloaded node goes first if it has at most so many neighbours. On a three-phase bus it has 5 at the
-# end of a line and 8 along it. Which is better depends on the feeder.
-_EARLY_DEGREES = (5, 8)
+# end of a line, 8 along it and 11 at a fork. Which is best depends on the feeder.
+_EARLY_DEGREES = (5, 8, 11)
 
 Columns = dict[int, set[int]]
 """Each node with the neighbours that it has when its turn comes, in the order of the turns."""
@@ -25,8 +26,13 @@ class Order(NamedTuple):
 
 def order_nodes(neighbours: list[set[int]], loaded: set[int], tail: set[int]) -> Order:
     """Minimum degree, but with unloaded nodes early and those of the `tail` last."""
-    tried = [_eliminate([set(each) for each in neighbours], loaded, tail, each) for each in _EARLY_DEGREES]
-    columns = min(tried, key=lambda columns: sum(len(columns[n]) for n in _reached(columns, loaded | tail)))
+    columns, least = Columns(), math.inf
+    for degree in _EARLY_DEGREES:
+        tried = _eliminate([set(each) for each in neighbours], loaded, tail, degree)
+        entries = sum(len(tried[node]) + 1 for node in _reached(tried, loaded | tail))
+        if entries > least:
+            break
+        columns, least = tried, entries
     reached, turns = _reached(columns, loaded | tail), _by_subtree(columns)
     return Order(
         [node for node in turns if node not in reached],

@@ -21,6 +21,7 @@ from g2g_env.sim.structs import Struct
 
 _SINGLE_PRECISION_IMPEDANCE_PU = 20.0
 _MOST_COUPLING = 0.35
+_HEDGE = 0.3  # outside its band a load is an impedance, and its slope the whole of `nominal`
 _HARMLESS_JUMP_PU = 2e-6
 
 
@@ -57,7 +58,7 @@ class Planner:
         every = sorted(loads + attached, key=lambda each: self._nominal.position[each[0].nodes[0]])
         self._branches, self._ports = [branch for branch, _ in every], [port for _, port in every]
         self._incidence = network.incidence(self._branches)
-        self.base_phasors: Complexes = self._incidence @ network.voltages_pu
+        self.base_phasors: Complexes = np.asarray(self._incidence @ network.voltages_pu)
 
         # Single precision doubles the lanes. It is not enough where little holds a system to the ground,
         # as on a three-wire feeder: there the currents' rounding errors meet a huge impedance.
@@ -96,6 +97,16 @@ class Planner:
         ]
         return np.array(records, [("branch", np.uint32), ("low", np.float64), ("high", np.float64)])
 
+    def leg_responses(self) -> tuple[NDArray[np.uint32], Complexes]:
+        """The ports' branches, and what a current into each one's first node raises: (branches, legs)."""
+        legs = np.flatnonzero(np.array(self._ports) != NO_PORT)
+        table = np.zeros((len(self._branches), len(legs)), self.dtype)
+        for column, leg in enumerate(legs):
+            branch, currents_pu = self._branches[leg], np.zeros(len(table), np.complex128)
+            currents_pu[leg] = branch.rated_v / self._network.base_v[branch.nodes[0]]
+            table[:, column] = self._response_pu(currents_pu)
+        return legs.astype(np.uint32), table
+
     def _plan(
         self, factors: Factors, branches: Sequence[Branch], changes: Sequence[Matrix], names: Sequence[str]
     ) -> Plan:
@@ -112,7 +123,8 @@ class Planner:
 
     def _response_pu(self, currents_pu: Complexes) -> Complexes:
         """From the branches' currents to their voltages."""
-        return np.asarray(self._incidence @ self._nominal.solve(self._incidence.T @ currents_pu))
+        voltages_pu = self._nominal.solve(np.asarray(self._incidence.T @ currents_pu))
+        return np.asarray(self._incidence @ voltages_pu)
 
     def _coupling(self, admittances_pu: Complexes) -> float:
         """By power iteration, the largest share of a change of voltage that these admittances feed back."""
@@ -135,4 +147,5 @@ def _with_slope(branch: Branch, base_pu: float) -> Branch:
     law = branch.law
     if base_pu <= law.low or law.e or law.cutoff:
         return branch
-    return replace(branch, law=replace(law, nominal=law.z + law.i / 2))
+    slope = law.z + law.i / 2
+    return replace(branch, law=replace(law, nominal=slope + _HEDGE * (law.nominal - slope)))

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from g2g_env.grid.branches import GROUND
 from g2g_env.grid.engine import Complexes
 from g2g_env.grid.feeder import Feeder
 from g2g_env.grid.solver.elimination import Factors
-from g2g_env.grid.solver.lanes import Rows, abs_squared, add_product, full_like, set_real, sqrt
+from g2g_env.grid.solver.lanes import Rows, abs_squared, add_product, inverse_sqrt, set_real, spread
 from g2g_env.sim.jit import part
 from g2g_env.sim.structs import Struct
 
@@ -26,11 +26,11 @@ class Readout(Struct):
 
 
 def make_readout(
-    feeder: Feeder, node_names: Sequence[str], factors: Factors, idle_pu: Complexes, dtype: DTypeLike
+    feeder: Feeder, node_names: Sequence[str], factors: Factors, idle_pu: Complexes, dtype: np.dtype[Any]
 ) -> Readout:
-    """Terms that are smaller than the rounding of a voltage of 1 pu in `dtype` are left out."""
+    """A term is left out if it is as small as rounding when its node changes by 0.1 pu."""
     followers, idle, base_v = factors.followers(), idle_pu.tolist(), feeder.network.base_v.tolist()
-    least_pu = max(float(np.finfo(np.dtype(dtype)).eps), 1e-11)
+    least_pu = max(8 * float(np.finfo(dtype).eps), 1e-11)
     sums, arrays = [], (each.tolist() for each in feeder.meter_arrays(node_names))
     for column, (first, second, meter_v) in enumerate(zip(*arrays, strict=True)):
         constant, total = 0j, dict[int, complex]()
@@ -63,7 +63,8 @@ def read_meters(readout: Readout, x: Rows, magnitudes_pu: Rows) -> None:
     meters, terms = readout.meters, readout.terms
     for number in range(len(meters)):
         meter = meters[number]
-        voltage = full_like(x, 0.0) + meter.idle
+        voltage = spread(x, meter.idle)
         for k in range(meter.start, meter.stop):
             voltage = add_product(voltage, terms[k].weight, x[terms[k].source])
-        set_real(magnitudes_pu, meter.column, sqrt(abs_squared(voltage)))
+        square = abs_squared(voltage) + 1e-30  # zero has no inverse
+        set_real(magnitudes_pu, meter.column, square * inverse_sqrt(square))

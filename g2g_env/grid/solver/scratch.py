@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from g2g_env.grid.solver.acceleration import history_rows
 from g2g_env.grid.solver.lanes import Rows, memory_for, rows, rows_as_wide
 from g2g_env.grid.solver.plan import Plan
 from g2g_env.grid.solver.vectors import VECTOR_BYTES
@@ -35,7 +36,7 @@ class Scratch(Struct):
         branches, slots = len(own.laws.branches), len(own.tail.shared)
         real = own.laws.series.real.dtype
         lanes = VECTOR_BYTES // real.itemsize
-        spare = max(inputs, 4 * branches * accelerate, len(own.readout.meters) // 2 + 1)
+        spare = max(3 * inputs, history_rows(branches) * accelerate, len(own.readout.meters) // 2 + 1)
         self.u = memory_for(branches + inputs, threads, real, lanes)
         self.last_u = memory_for(branches, threads, real, lanes)
         self.x = memory_for(max(shared.nodes, own.nodes), threads, real, lanes)

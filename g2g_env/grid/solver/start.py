@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from g2g_env.grid.engine import Complexes
+from g2g_env.grid.solver.currents import admittance
 from g2g_env.grid.solver.lanes import absolute, add_product, bits, full_like, get_real, set_real, where
+from g2g_env.grid.solver.laws import Laws
 from g2g_env.grid.solver.scratch import Work
 from g2g_env.sim.arrays import Floats
 from g2g_env.sim.jit import part
@@ -28,6 +30,16 @@ class Slopes(Struct):
     """(branches, inputs)."""
     reach_pu: Floats
     """(inputs,): the largest of an input's slopes. Empty if the slopes are not used."""
+
+
+@dataclass
+class FirstStep(Struct):
+    """The first iteration from a solution, in which only the ports' currents differ, without its sweeps."""
+
+    legs: NDArray[np.uint32]
+    """The ports' branches. Empty if the step is not used."""
+    table: NDArray[Any]
+    """(branches, legs): the voltages that their currents raise."""
 
 
 def measure_slopes(
@@ -66,4 +78,24 @@ def predict(slopes: Slopes, work: Work, moving: NDArray[np.uint32]) -> None:
         voltage = u[branch]
         for k in range(count):
             voltage = add_product(voltage, table[branch, moving[k]], get_real(changes, k))
+        u[branch] = voltage
+
+
+@part
+def take_first_step(first_step: FirstStep, laws: Laws, ports: int, regulators: int, work: Work) -> None:
+    """Move `work.u` as an iteration would, in the lanes whose taps have stayed as they were."""
+    legs, table, u, currents = first_step.legs, first_step.table, work.u, work.spare
+    if not len(legs):
+        return
+    moves = zero = full_like(u, 0.0)
+    for k in range(ports, ports + regulators):
+        moves = moves + absolute(get_real(work.inputs, k) - get_real(u, 2 * len(table) + k))
+    for k in range(len(legs)):
+        port = laws.branches[legs[k]].port
+        change_kw = get_real(work.inputs, port) - get_real(u, 2 * len(table) + port)
+        currents[k] = admittance(laws, legs[k], u[legs[k]]) * u[legs[k]] * where(moves > 0.0, zero, change_kw)
+    for branch in range(len(table)):
+        voltage = u[branch]
+        for k in range(len(legs)):
+            voltage = add_product(voltage, table[branch, np.uint64(k)], currents[k])
         u[branch] = voltage

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from g2g_env.grid.engine import Complexes
 from g2g_env.grid.solver.elimination import Factors
-from g2g_env.grid.solver.lanes import Rows, add_product, full_like
+from g2g_env.grid.solver.lanes import Rows, add_product, spread
 from g2g_env.sim.jit import part
 from g2g_env.sim.structs import Struct
 
@@ -93,7 +93,7 @@ def _sweep(panels: list[_Panel], position: dict[int, int], dtype: DTypeLike) -> 
 def run_sweep(sweep: Sweep, adds: bool, x: Rows) -> None:
     """Each panel `adds` to its rows of `x`, or else replaces them."""
     panels, singles, pairs, triples = sweep.panels, sweep.singles, sweep.pairs, sweep.triples
-    zero = full_like(x, 0.0) + 0j
+    zero = spread(x, 0j)
     for number in range(len(panels)):
         panel = panels[number]
         if panel.height == 3:

@@ -52,8 +52,8 @@ def make_tail(factors: Factors, changes: Sequence[Matrix], idle_pu: Complexes) -
     shared = [0j] * len(nodes) + [factors.remainder[nodes[row]].get(nodes[col], 0j) for row, col in places]
     records = []
     for cause, change in enumerate(changes):
-        entries, currents_pu = ((change + change.T) / 2).tocoo(), change @ idle_pu
-        for row, column, value in zip(entries.row, entries.col, entries.data, strict=True):
+        entries, currents_pu = ((change + change.T) / 2).tocoo(), np.asarray(change @ idle_pu)
+        for row, column, value in zip(entries.row.tolist(), entries.col.tolist(), entries.data, strict=True):
             if value and position[row] >= position[column]:
                 records.append((slots[position[row], position[column]], cause, value))
         records += [(position[int(node)], cause, -currents_pu[node]) for node in np.flatnonzero(currents_pu)]

@@ -1,6 +1,6 @@
 """Moves numbers between tables, which have a row for each world, and lanes: a square tile at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -85,10 +85,26 @@ def _masked(name: str, kind: Any) -> str:
 
 
 def _transposed(to: Emitter, vectors: list[Any]) -> list[Any]:
-    """Interleaving the two halves of a square, log2(width) times over, transposes it."""
-    half, indices = to.width // 2, ir.VectorType(INT, to.width)
-    orders = [indices([start + k // 2 + k % 2 * to.width for k in range(to.width)]) for start in (0, half)]
-    for _ in range(half.bit_length()):
-        pairs = zip(vectors[:half], vectors[half:], strict=True)
-        vectors = [to.builder.shuffle_vector(a, b, order) for a, b in pairs for order in orders]
-    return vectors
+    """First the small squares of 16 bytes, where shuffles are cheapest, and then the squares' places."""
+    width, side = to.width, 2 if to.vector.element == ir.DoubleType() else 4
+    squares = width // side
+
+    def shuffled(pairs: Iterable[tuple[Any, Any]], order: list[int]) -> list[Any]:
+        return [to.builder.shuffle_vector(a, b, ir.VectorType(INT, width)(order)) for a, b in pairs]
+
+    groups = [vectors[first : first + side] for first in range(0, width, side)]
+    zipped = [k // side * side + k % side // 2 + k % 2 * width for k in range(width)]
+    for _ in range(side.bit_length() - 1):
+        for group in groups:
+            pairs = list(zip(group[: side // 2], group[side // 2 :], strict=True))
+            group[::2], group[1::2] = (
+                shuffled(pairs, zipped),
+                shuffled(pairs, [k + side // 2 for k in zipped]),
+            )
+    columns = [list(column) for column in zip(*groups, strict=True)]
+    even = [k // side * 2 * side + k % side for k in range(width)]
+    for _ in range(squares.bit_length() - 1):
+        for column in columns:
+            pairs = list(zip(column[::2], column[1::2], strict=True))
+            column[:] = shuffled(pairs, even) + shuffled(pairs, [k + side for k in even])
+    return [column[square] for square in range(squares) for column in columns]

@@ -9,17 +9,19 @@ import numpy as np
 from g2g_env.errors import InputError
 from g2g_env.grid.base import FeederState
 from g2g_env.grid.feeder import Feeder
-from g2g_env.grid.solver.iteration import Convergence, iterate
+from g2g_env.grid.solver.iteration import convergence_for, iterate
 from g2g_env.grid.solver.lanes import abs_squared, bits, collect, deal, get_real, set_lane, set_real, width
 from g2g_env.grid.solver.plan import Planner
 from g2g_env.grid.solver.readout import read_meters
 from g2g_env.grid.solver.scratch import Scratch, Work, work_of
-from g2g_env.grid.solver.start import Slopes, predict
+from g2g_env.grid.solver.start import FirstStep, Slopes, predict, take_first_step
 from g2g_env.grid.solver.tail import factorise
 from g2g_env.sim.arrays import Floats, Ints
 from g2g_env.sim.jit import part
 from g2g_env.sim.stages import stage
 from g2g_env.sim.structs import Struct
+
+_MOST_STEPPED_PORTS = 10  # with more, an iteration costs less
 
 # The attempts at a world, each made only if those before it have not solved it.
 _SHARED = 0  # at the base taps, from a predicted start
@@ -42,8 +44,11 @@ class Solver(Struct):
         tight, branches = network.needs_tight_solves, len(planner.base_phasors)
         self.ports, self.branches = ports, branches
         self.shared, self.own = planner.shared_plan(node_names), planner.own_plan(node_names)
-        self.convergence = Convergence(1e-9 if tight else 3e-6, bool(network.converges_slowly and not tight))
+        self.convergence = convergence_for(network)
         self.slopes = Slopes(np.zeros((branches, 0), planner.dtype), np.zeros(0))
+        self.first_step = FirstStep(np.zeros(0, np.uint32), self.slopes.table)
+        if tight and ports <= _MOST_STEPPED_PORTS:
+            self.first_step = FirstStep(*planner.leg_responses())
         # A tight solve is never predicted, so it is on OpenDSS's path from the first attempt.
         self.edges = planner.edges()[: 0 if tight else None].copy()
         self.taps = np.array(
@@ -148,8 +153,11 @@ def solve_worlds(
             _deal_inputs(solver, attempt, block, state.taps, draw.power_kw, work)
             if attempt < _PLAIN:
                 predict(solver.slopes, work, scratch.moving[thread])
+            if attempt == _SHARED:
+                take_first_step(solver.first_step, plan.laws, solver.ports, len(solver.taps), work)
             factorise(plan.tail, work.causes, work.exact, work.slots)
-            solved = iterate(plan, solver.convergence, attempt == _STIFF, work) & ((1 << count) - 1)
+            solved = iterate(plan, solver.convergence, attempt == _STIFF, attempt == _PLAIN, work)
+            solved &= (1 << count) - 1
             if attempt < _PLAIN:
                 solved &= ~_at_an_edge(solver, work)
 

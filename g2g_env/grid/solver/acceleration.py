@@ -1,0 +1,43 @@
+"""Anderson acceleration, for feeders whose loads make the plain iteration slow."""
+
+from g2g_env.grid.solver.lanes import Rows, add_product, dot, full_like, where
+from g2g_env.sim.jit import part
+
+_SAMPLES = 128
+"""What converges slowly is shared by whole parts of a feeder, so a sample of its branches shows it."""
+
+
+def history_rows(branches: int) -> int:
+    """Two earlier results for each branch, and then two earlier steps for each one of the sample."""
+    return 2 * branches + 2 * min(branches, 2 * _SAMPLES)
+
+
+@part
+def extrapolate(turn: int, branches: int, u: Rows, last_u: Rows, history: Rows) -> None:
+    """Replace `u` by the mix of the last three results whose steps cancel best."""
+    older, newer = turn % 2, 1 - turn % 2
+    aa = ab = bb = a_step = b_step = zero = full_like(u, 0.0)
+    row = 2 * branches
+    for k in range(0, branches, max(1, branches // _SAMPLES)):
+        step = u[k] - last_u[k]
+        if not turn:
+            history[row], history[row + 1] = step, step
+        a, b = step - history[row + newer], step - history[row + older]
+        aa, ab, bb = aa + dot(a, a), ab + dot(a, b), bb + dot(b, b)
+        a_step, b_step = a_step + dot(a, step), b_step + dot(b, step)
+        history[row + older] = step
+        row += 2
+    aa, bb = aa * 1.0001, bb * 1.0001  # keeps the solution small where a and b are parallel
+    ab, b_step = ab / bb, b_step / bb
+    first = (a_step - ab * b_step * bb) / (aa - ab * ab * bb)
+    second = b_step - ab * first
+    usable = first * first + second * second <= 100.0
+    first, second = where(usable, first, zero), where(usable, second, zero)
+    for k in range(branches):
+        result = u[k]
+        if turn:
+            mixed = add_product(result, history[2 * k + newer] - result, first)
+            u[k] = add_product(mixed, history[2 * k + older] - result, second)
+        else:
+            history[2 * k + newer] = result
+        history[2 * k + older] = result

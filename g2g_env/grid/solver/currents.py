@@ -1,0 +1,71 @@
+"""The nonlinear half of an iteration: from the branches' voltages to the currents that the matrix lacks."""
+
+from typing import Any
+
+import numpy as np
+
+from g2g_env.grid.solver.lanes import (
+    Lanes,
+    Rows,
+    abs_squared,
+    add_product,
+    bits,
+    exp,
+    get_real,
+    inverse_sqrt,
+    spread,
+    sqrt,
+    times_by_part,
+    where,
+)
+from g2g_env.grid.solver.laws import CONSTANT_POWER, NO_PORT, POLYNOMIAL, Laws
+from g2g_env.sim.jit import part
+
+
+@part
+def admittance(laws: Laws, branch: Any, voltage: Lanes) -> Lanes:
+    """By the form in `branches.py`. A case that no lane is in is skipped, which changes no lane's result."""
+    law, rare, square = laws.branches[branch], laws.rare[branch], abs_squared(voltage)
+    if law.kind == CONSTANT_POWER:
+        y = add_product(law.z, law.p, 1.0 / where(square > law.high, law.high, square))
+    else:
+        inverse = inverse_sqrt(square)
+        y = add_product(law.z, add_product(law.i, law.p, inverse), inverse)
+        if law.kind != POLYNOMIAL:
+            series, offset = laws.series[np.uint64(law.kind)], inverse - law.centre
+            powers = spread(square, series[0])
+            for term in range(1, len(series)):
+                powers = add_product(series[np.uint64(term)], powers, offset)
+            y = y + times_by_part(powers, law.e)
+        if bits(square > law.high):
+            y = where(square > law.high, rare.y_high, y)
+    if bits(square <= law.floor) or law.cutoff > 0:
+        y = where(square <= rare.low, add_product(rare.y_low, rare.i_low, inverse_sqrt(square)), y)
+        if law.cutoff > 0:
+            y = (y + rare.nominal) / (1.0 + exp((law.cutoff - sqrt(square)) * 1000.0)) - rare.nominal
+        y = where(square <= rare.dead, rare.y_dead, y)
+    return y
+
+
+@part
+def inject(laws: Laws, branch: Any, voltage: Lanes, power_kw: Rows, stiff: bool, x: Rows) -> None:
+    """Add a branch's current to its nodes. With `stiff`, the matrix holds the ports' `nominal` too."""
+    law, y = laws.branches[branch], admittance(laws, branch, voltage)
+    if law.port != NO_PORT:
+        y = (y - laws.rare[branch].nominal if stiff else y) * get_real(power_kw, law.port)
+    current = y * voltage
+    if law.opens:
+        x[law.first] = current
+    else:
+        x[law.first] = x[law.first] + current
+        if law.second != law.first:
+            x[law.second] = add_product(x[law.second], current, laws.rare[branch].second_share)
+
+
+@part
+def across(ends: Any, x: Rows) -> Lanes:
+    """A branch's voltage, from its nodes' changes."""
+    voltage = add_product(ends.idle, x[ends.first], ends.first_weight)
+    if ends.second != ends.first:
+        voltage = add_product(voltage, x[ends.second], ends.second_weight)
+    return voltage
