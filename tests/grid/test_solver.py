@@ -67,11 +67,11 @@ def test_of_two_solutions_at_a_loads_edge_the_one_on_the_path_of_opendss_is_foun
     fast = FastGrid(feeder, ports, feeder.node_names)
     levels_kw = np.linspace(0, 8000, 4001)
     at_edge = abs(fast.probe(0, levels_kw[:, None])[:, node] * feeder.base_kv["end"] / 7.2 - 0.95).argmin()
-    power_kw = np.full((60, 2, 1), levels_kw[at_edge])
-    power_kw[::2] += [[-300], [300]]
-    power_kw[1::2] += np.linspace(-1, 1, 30)[:, None, None] * load_kw / 2
+    power_kw = np.full((60, 6, 1), levels_kw[at_edge])
+    power_kw[::2] += [[-900], [-300], [-20], [20], [300], [900]]
+    power_kw[1::2] += np.linspace(-1, 1, 30)[:, None, None] * load_kw / 3
     expected = walk(reference(feeder, ports), power_kw)
-    assert abs(expected[1::2, 0] - expected[1::2, 1]).max() > 5e-5, "the start decides"
+    assert np.ptp(expected[1::2], axis=1).max() > 5e-5, "the start decides"
     assert abs(walk(fast, power_kw) - expected).max() < 1e-5
 
 
