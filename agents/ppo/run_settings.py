@@ -7,6 +7,7 @@ from typing import Any
 
 from g2g_env.benchmark.conditions import Rules
 from g2g_env.envs import EnvSettings
+from g2g_env.envs.plugins import spec_of
 from g2g_env.envs.task import resolve_system
 from g2g_env.scenarios import load_library
 from g2g_env.schemas.released import released
@@ -37,6 +38,7 @@ def run_identity(
     identity = {"system": system.name, "seed": seed}
     others = [name for name in options if name not in (*_FILE_OPTIONS, *Rules.model_fields)]
     identity |= {f"env.{name}": options[name] for name in others}
+    identity["env.features"] = [spec_of(feature) for feature in settings.features]
     # The system's own load band is in its hash.
     identity |= Rules.of(settings).dotted() | {"env.load_band_pu": settings.load_band_pu}
     identity |= {f"agent.{name}": value for name, value in asdict(recipe).items()}

@@ -5,8 +5,10 @@ from typing import Annotated, Any
 
 from pydantic import Field, model_validator
 
-from g2g_env.benchmark.plain_data import Number, Text
+from g2g_env.benchmark.plain_data import Number, Spec, Text
 from g2g_env.envs import EnvSettings
+from g2g_env.envs.plugins import spec_of
+from g2g_env.envs.settings import ranked_action_mode
 from g2g_env.envs.task import resolve_system
 from g2g_env.files.yaml_files import Schema
 from g2g_env.scenarios.field import SensorSettings, Serving
@@ -25,6 +27,7 @@ class Rules(Schema):
     serving: Serving
     sensors: SensorSettings
     outlook: bool
+    reward_terms: list[Spec]
 
     @model_validator(mode="before")
     @classmethod
@@ -46,6 +49,7 @@ class Rules(Schema):
             serving=system.serving,
             sensors=system.sensors,
             outlook=system.outlook,
+            reward_terms=[spec_of(term) for term in settings.reward_terms],
         )
 
     def dotted(self) -> dict[str, Any]:
@@ -54,7 +58,10 @@ class Rules(Schema):
 
     def comparable(self) -> dict[str, Any]:
         """Likewise, and equal for rules that set the same task."""
-        return in_effect(self.dotted(), "env")
+        return in_effect(self.dotted(), "env") | {
+            "env.action_mode": ranked_action_mode(self.action_mode),
+            "env.reward_terms": sorted(self.reward_terms, key=repr),
+        }
 
 
 class Conditions(Schema):

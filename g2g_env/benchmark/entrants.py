@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from g2g_env.benchmark.result import POLICY, Entrant
-from g2g_env.envs import Agent, agent_names, build_agent
+from g2g_env.envs import Agent, EnvSettings, agent_names, build_agent
 from g2g_env.files.yaml_files import validate
 
 _POLICY_CLASSES = {".safetensors": "g2g_agents.ppo.Policy", ".onnx": "g2g_agents.onnx.OnnxPolicy"}
@@ -15,6 +15,11 @@ _POLICY_CLASSES = {".safetensors": "g2g_agents.ppo.Policy", ".onnx": "g2g_agents
 def is_foreign(source: str) -> bool:
     """Whether building it would run code that is not packaged."""
     return source != POLICY and source not in agent_names()
+
+
+def has_plugins(settings: EnvSettings) -> bool:
+    """Whether building this env would run code that is not packaged."""
+    return bool(settings.features or settings.reward_terms)
 
 
 def allow_imports_from(folder: Path) -> None:

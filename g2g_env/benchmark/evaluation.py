@@ -3,18 +3,20 @@
 import re
 import signal
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from traceback import format_exception, walk_tb
 
 from joblib import Parallel, cpu_count, delayed
 
-from g2g_env.benchmark.entrants import agent_of, allow_imports_from, is_foreign
+from g2g_env.benchmark.entrants import agent_of, allow_imports_from, has_plugins, is_foreign
 from g2g_env.benchmark.result import Entrant, Result, Trace
 from g2g_env.benchmark.rollout import Outcome, rollout
 from g2g_env.benchmark.traces import Recorder
 from g2g_env.benchmark.trial import Trial
 from g2g_env.envs import Core, EnvSettings
+from g2g_env.envs.plugins import spec_of
+from g2g_env.envs.settings import ranked_action_mode
 from g2g_env.errors import InputError
 from g2g_env.sim import Scenario
 
@@ -69,7 +71,7 @@ class _Batch:
     folder: Path
 
     def run(self, advance: Advance = lambda episodes: None) -> tuple[list[Outcome], list[Trace]]:
-        if is_foreign(self.entrant.source):
+        if is_foreign(self.entrant.source) or has_plugins(self.settings):
             allow_imports_from(self.folder)
         scenarios, seeds = zip(*self.episodes, strict=True)
         recorder = Recorder(self.traced, scenarios, self.trace_points)
@@ -101,7 +103,11 @@ def evaluate(
 
     `jobs` processes share the work: by default all cores on OpenDSS, and this process alone on `fast`.
     """
-    conditions = trial.conditions(agent_of(entrant))
+    if entrant.is_reference:  # it sets the score's scale, and a discrete action would hold it back
+        unrestricted = replace(trial.settings, action_mode=ranked_action_mode(trial.settings.action_mode))
+        trial = replace(trial, settings=unrestricted)
+    agent = agent_of(entrant)
+    conditions = trial.conditions(agent)
     traced = range(0, traces * len(trial.seeds), len(trial.seeds))
     done = list(_run(entrant, trial, trial.episodes, jobs, traced, trace_points, advance))
     outcomes = [outcome for batch, _ in done for outcome in batch]
@@ -109,6 +115,7 @@ def evaluate(
         agent=entrant,
         conditions=conditions,
         inputs=trial.inputs,
+        features=[spec_of(feature) for feature in trial.settings_for(agent).features],
         metrics={name: [outcome.metrics[name] for outcome in outcomes] for name in outcomes[0].metrics},
         diverged=[outcome.diverged for outcome in outcomes],
         traces=[trace for _, batch in done for trace in batch],

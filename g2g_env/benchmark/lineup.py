@@ -7,8 +7,7 @@ from typing import Any
 
 from g2g_env.benchmark.entrants import agent_entrant, allow_imports_from, is_foreign, policy_entrant
 from g2g_env.benchmark.evaluation import Failure
-from g2g_env.benchmark.result import Entrant
-from g2g_env.benchmark.standings import REFERENCES
+from g2g_env.benchmark.result import REFERENCES, Entrant
 from g2g_env.errors import InputError, unknown
 
 

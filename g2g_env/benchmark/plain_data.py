@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, JsonValue
 
+from g2g_env.envs.plugins import spec_of
 from g2g_env.errors import InputError
 
 _LARGEST = 1e100  # keeps sums and differences finite
@@ -31,5 +32,10 @@ def _inert(arguments: dict[str, Any]) -> dict[str, Any]:
 Text = Annotated[str, AfterValidator(_printable)]
 Number = Annotated[float, Field(gt=-_LARGEST, lt=_LARGEST)]
 Arguments = Annotated[dict[str, Any], AfterValidator(_inert)]
-Spec = Text | dict[Text, JsonValue]
+Spec = Annotated[Text | dict[Text, JsonValue], AfterValidator(spec_of)]
 """A user's observation feature or reward term: "module.Class", or that under "class" with its arguments."""
+
+
+def class_of(spec: Spec) -> str:
+    """Its "module.Class"."""
+    return spec if isinstance(spec, str) else str(spec["class"])

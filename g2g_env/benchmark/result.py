@@ -9,7 +9,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt, StrictBool, model_valid
 
 from g2g_env.benchmark.conditions import Conditions as Conditions
 from g2g_env.benchmark.conditions import Rules as Rules
-from g2g_env.benchmark.plain_data import Arguments, Number, Text
+from g2g_env.benchmark.plain_data import Arguments, Number, Spec, Text
 from g2g_env.envs import METRICS
 from g2g_env.envs.agent import Sight
 from g2g_env.errors import InputError
@@ -19,6 +19,8 @@ from g2g_env.schemas.released import FIRST_METRICS, LATER_METRICS, check_metrics
 
 VERSION = 2
 POLICY = "policy"
+REFERENCES = ("ofo", "oracle")
+"""The agents that score 0 and 1."""
 FILES = "files"
 """Stands in for the split where the scenarios come from files."""
 
@@ -39,6 +41,10 @@ class Entrant(Schema):
     policy_hash: Text | None = None
     algorithm: Text | None = None
     training_seed: int | None = None
+
+    @property
+    def is_reference(self) -> bool:
+        return self.source in REFERENCES and not self.arguments
 
     @property
     def variant(self) -> str | None:
@@ -81,6 +87,8 @@ class Result(Schema):
     agent: Entrant
     conditions: Conditions
     inputs: Inputs = Field(default_factory=Inputs)
+    features: list[Spec] = Field(default_factory=list)
+    """The user's own entries in the agent's observation. Like its other options, they part no boards."""
     metrics: dict[str, list[Number]]
     diverged: list[StrictBool]
     traces: list[Trace] = Field(default_factory=list)

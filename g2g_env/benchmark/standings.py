@@ -8,15 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from g2g_env.benchmark.result import Conditions, Result
+from g2g_env.benchmark.result import REFERENCES, Conditions, Result
 from g2g_env.benchmark.score import Score, score
 from g2g_env.envs.agent import Sight
 from g2g_env.ids import ENV_IDS
 from g2g_env.sim.arrays import Floats
 
 VIOLATION, THROUGHPUT, RETURN = "voltage_violation_pu_s", "throughput_tok_s", "episode_return"
-REFERENCES = ("ofo", "oracle")
-"""The agents that score 0 and 1."""
 _SPLIT_ORDER = ("test", "stress")
 
 
@@ -62,12 +60,15 @@ class Board:
     entries: Sequence[Entry]
     apart: str = ""
     """What sets it apart from other boards of the same system and split."""
+    rules: Sequence[str] = ()
+    """The settings among that, each as name=value."""
 
     @property
     def title(self) -> str:
         conditions = self.conditions
         env = conditions.env if conditions.env in ENV_IDS.values() else conditions.system
-        return f"{env}, {conditions.split}" + (f" ({self.apart})" if self.apart else "")
+        apart = ": ".join(filter(None, (self.apart, ", ".join(self.rules))))
+        return f"{env}, {conditions.split}" + (f" ({apart})" if apart else "")
 
     @property
     def scored(self) -> bool:
@@ -83,7 +84,7 @@ def standings(results: Mapping[Path, Result]) -> list[Board]:
         Board(next(iter(group.values())).conditions, _ranked(_entries(group))) for group in groups.values()
     ]
     boards.sort(key=lambda board: (*_place(board.conditions), -len(board.entries)))
-    return [replace(board, apart=_apart(board, boards)) for board in boards]
+    return [_set_apart(board, boards) for board in boards]
 
 
 def _place(conditions: Conditions) -> tuple[int, str, int, str]:
@@ -91,10 +92,14 @@ def _place(conditions: Conditions) -> tuple[int, str, int, str]:
     return envs.index(conditions.env), conditions.system, splits.index(conditions.split), conditions.split
 
 
-def _apart(board: Board, boards: Sequence[Board]) -> str:
+def _set_apart(board: Board, boards: Sequence[Board]) -> Board:
     first = next(other for other in boards if _place(other.conditions) == _place(board.conditions))
     differences = board.conditions.differences(first.conditions)
-    return f"other {', '.join(differences)}" if differences else ""
+    own, usual = (each.conditions.settings.comparable() for each in (board, first))
+    rules = [
+        f"{name.removeprefix('env.')}={value}" for name, value in own.items() if value != usual.get(name)
+    ]
+    return replace(board, apart=f"other {', '.join(differences)}" if differences else "", rules=rules)
 
 
 def _entries(results: Mapping[Path, Result]) -> list[Entry]:
@@ -135,6 +140,6 @@ def _reference(entries: Sequence[Entry], source: str) -> Floats | None:
     """The returns (scenarios,) of a packaged agent at its default arguments."""
     for entry in entries:
         agent = entry.results[0].agent
-        if agent.source == source and not agent.arguments:
+        if agent.source == source and agent.is_reference:
             return np.asarray(entry.by_scenario(RETURN)[0])
     return None

@@ -72,7 +72,7 @@ def _result(path: Path) -> Job:
     named = agent.entry if agent.policy else agent.source
     settings = {"split": conditions.split, "system": conditions.system, "agent": named}
     settings |= {f"arguments.{agent.source}.{name}": value for name, value in agent.arguments.items()}
-    settings |= in_effect(conditions.settings.dotted(), "env")
+    settings |= in_effect(conditions.settings.dotted(), "env") | {"env.features": result.features}
     settings |= conditions.model_dump(include={"grid", "seeds", *_HASHES})
     metrics = {name: float(np.mean(values)) for name, values in result.metrics.items()}
     return Job(path, settings, agent.training_seed, metrics, sum(result.diverged))

@@ -10,8 +10,10 @@ from rich.table import Table
 from rich.text import Text
 
 from g2g_env.benchmark.overview import NOTE, overviews
+from g2g_env.benchmark.plain_data import class_of
 from g2g_env.benchmark.score import Score
 from g2g_env.benchmark.standings import RETURN, THROUGHPUT, VIOLATION, Board, Entry
+from g2g_env.envs.settings import ranked_action_mode
 from g2g_env.scenarios.field import PERFECT_SENSORS, SensorSettings
 
 SCORE_NOTE = (
@@ -97,13 +99,14 @@ def caption(board: Board) -> str:
     rules = conditions.settings
     releases = {result.conditions.g2g_version for entry in board.entries for result in entry.results}
     unusual = [
-        *([f"{rules.action_mode} actions"] if rules.action_mode != "delta" else []),
+        *([f"{rules.action_mode} actions"] if ranked_action_mode(rules.action_mode) != "delta" else []),
         *([f"controls {' and '.join(rules.controls)}"] if rules.controls else []),
         *([f"tick {rules.tick_s:g} s"] if rules.tick_s != 1 else []),
         *(["regulator controls on"] if rules.regulator_controls else []),
         *(["queues"] if rules.serving == "queue" else []),
         *([_sensors(rules.sensors)] if rules.sensors != PERFECT_SENSORS else []),
         *(["outlook"] if rules.outlook else []),
+        *(f"reward term {class_of(term)}" for term in rules.reward_terms),
     ]
     parts = [
         f"Means over {count} scenario{'s' * (count > 1)}",

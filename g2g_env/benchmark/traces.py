@@ -37,7 +37,7 @@ class Recorder:
 
     def __call__(self, core: Core) -> None:
         plant, self._system = core.plant, core.system
-        queues = "dropped_share" in core.metric_names
+        queues = core.system.serving == "queue"
         for row, world in enumerate(self._worlds):
             time_s = round(plant.clock.time_s[world])
             if time_s == self._seen_s[row]:  # not begun, or over
@@ -70,7 +70,7 @@ class Recorder:
             return dict(zip((each.name for each in system.deployments), values.T.tolist(), strict=True))
 
         queues = {}
-        if stretches[0].running is not None:
+        if system.serving == "queue":
             queues = {
                 "demand": (column("demand_s") / steps).round(3).tolist(),
                 "running_requests": by_deployment(column("running").round().astype(int)),

@@ -22,7 +22,7 @@ from g2g_env.scenarios.scenario_file import scenario_content
 from g2g_env.sim import Episode
 from g2g_env.version import __version__
 
-_AGENT_OPTIONS = ("obs_mode", "margins", "observation", *Rules.model_fields)
+_AGENT_OPTIONS = ("obs_mode", "margins", "observation", "features", *Rules.model_fields)
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,15 @@ class Trial:
     def episodes(self) -> list[tuple[Scenario, int]]:
         return [(scenario, seed) for scenario in self.scenarios for seed in self.seeds]
 
+    def settings_for(self, agent: Agent) -> EnvSettings:
+        """With the options that the agent asks for."""
+        if refused := sorted(agent.env_options.keys() - _AGENT_OPTIONS):
+            raise unknown("option", refused[0], _AGENT_OPTIONS, f"{type(agent).__name__}.env_options")
+        return EnvSettings.of(**{**vars(self.settings), **agent.env_options})
+
     def conditions(self, agent: Agent) -> Conditions:
         """The options that an agent asks for count too: one that changes the task is ranked apart."""
-        for name in agent.env_options.keys() - _AGENT_OPTIONS:
-            raise unknown("option", name, _AGENT_OPTIONS, f"{type(agent).__name__}.env_options")
-        settings = EnvSettings.of(**{**vars(self.settings), **agent.env_options})
+        settings = self.settings_for(agent)
         system = resolve_system(settings)
         return Conditions(
             env=self.env,

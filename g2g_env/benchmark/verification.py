@@ -1,37 +1,18 @@
 """Runs a result again on OpenDSS, and finds the claims that do not hold."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from math import ceil
-
-import numpy as np
 
 from g2g_env.benchmark.entrants import agent_entrant, agent_of, is_foreign, policy_entrant
 from g2g_env.benchmark.evaluation import Advance, evaluate
+from g2g_env.benchmark.plain_data import Spec, class_of
 from g2g_env.benchmark.result import FILES, POLICY, Entrant, Result
+from g2g_env.benchmark.tolerances import TOLERANCES, compare
 from g2g_env.benchmark.trial import Trial, plan_trial
+from g2g_env.envs import Agent
 from g2g_env.errors import InputError
-from g2g_env.sim.arrays import Floats
 
-# The backends differ by about 1e-6 pu, but an agent that is near a decision then acts a step earlier or
-# later, and the episodes part. docs/leaderboard.md gives the measured differences behind these figures.
-TOLERANCES = {
-    "voltage_violation_pu_s": (0.05, 0.01),
-    "throughput_tok_s": (0.0, 0.03),
-    "latency_violation_rate": (0.01, 0.03),
-    "batch_switches": (15.0, 0.3),
-    "episode_return": (5.0, 0.03),
-    "min_voltage_pu": (0.003, 0.0),
-    "max_voltage_pu": (0.003, 0.0),
-    "mean_datacenter_mw": (0.0, 0.02),
-    "mean_wait_s": (0.3, 0.1),
-    "dropped_share": (0.01, 0.1),
-}
-"""For one episode: an absolute part, and a share of the value that OpenDSS gives."""
-_REPEAT_SHARE = 0.01
-"""The share of those tolerances that applies on the result's own backend."""
-_MOST_PARTED = 0.1
-"""Even there, another machine's rounding may send this share of the episodes another way."""
+__all__ = ["TOLERANCES", "verify"]
 
 
 def verify(
@@ -44,11 +25,14 @@ def verify(
 ) -> list[str]:
     """What does not hold, in sentences: none if the result is sound.
 
-    `sample` gives the positions of the scenarios to run; all by default. An agent that is not packaged is
-    imported only if it is among `trusted`. A result that cannot be run here raises `InputError`.
+    `sample` gives the positions of the scenarios to run; all by default. An agent, feature or reward term
+    that is not packaged is imported only if it is among `trusted`. A result that cannot be run here raises
+    `InputError`.
     """
-    entrant, trial = _entrant(result.agent, trusted), _trial(result)
-    here = trial.conditions(agent_of(entrant))
+    entrant = _entrant(result.agent, trusted)
+    agent = agent_of(entrant)
+    trial = _trial(result, _plugins(result, agent, trusted))
+    here = trial.conditions(agent)
     differences = set(here.differences(result.conditions))
     if unlike := differences - {"grid"}:  # the backend is meant to differ
         return [f"it does not match what is here in: {', '.join(sorted(unlike))}"]
@@ -62,68 +46,7 @@ def verify(
     if "grid" in differences:
         own = evaluate(entrant, replace(trial, settings=replace(trial.settings, grid="fast")))
     minors = {tuple(conditions.g2g_version.split(".")[:2]) for conditions in (here, result.conditions)}
-    return _compare(result, episodes, reference, own, same_release=len(minors) == 1)
-
-
-def _compare(
-    result: Result, episodes: list[int], reference: Result, own: Result, *, same_release: bool
-) -> list[str]:
-    """Set these episodes of `result` beside their reruns on OpenDSS and on its own backend."""
-    stated = {metric: result.values(metric) for metric in reference.metrics}
-    claims = {metric: np.array(values)[episodes] for metric, values in stated.items() if values}
-    names, parted = _episode_names(reference), _not_repeated(claims, own)
-    findings = [
-        f"diverged in {name}: claims {not diverged}, OpenDSS gives {diverged}"
-        for name, episode, diverged in zip(names, episodes, reference.diverged, strict=True)
-        if result.diverged[episode] != diverged
-    ]
-    findings += _beyond_tolerance(claims, reference, parted)
-    # This leaves no room for edits that fit within the tolerances.
-    if same_release and len(parted) > ceil(_MOST_PARTED * len(episodes)):
-        findings.append(
-            f"{len(parted)} of {len(episodes)} episodes do not repeat on {own.conditions.grid}, its own "
-            f"backend: in {names[min(parted)]}, {parted[min(parted)]}"
-        )
-    return findings
-
-
-def _not_repeated(claims: Mapping[str, Floats], own: Result) -> dict[int, str]:
-    """The episodes that come out differently on the result's own backend, and how."""
-    parted: dict[int, str] = {}
-    for metric, said in claims.items():
-        found = np.array(own.metrics[metric])
-        for row in np.flatnonzero(np.abs(said - found) > _REPEAT_SHARE * _allowed(own, metric)).tolist():
-            parted.setdefault(row, f"{metric} is {found[row]:.6g}, not {said[row]:.6g}")
-    return parted
-
-
-def _beyond_tolerance(
-    claims: Mapping[str, Floats], reference: Result, parted: Collection[int]
-) -> Iterator[str]:
-    """The first miss of each metric on OpenDSS: in an episode that nothing else vouches for, or the mean."""
-    names = _episode_names(reference)
-    for metric, said in claims.items():
-        found, allowed = np.array(reference.metrics[metric]), _allowed(reference, metric)
-        checks = [(f"{metric} in {names[row]}", said[row], found[row], allowed[row]) for row in parted]
-        # Episodes part independently and in either direction, so their mean is held far more tightly.
-        checks.append((f"mean {metric}", said.mean(), found.mean(), np.linalg.norm(allowed) / len(allowed)))
-        for what, claim, value, margin in checks:
-            if abs(claim - value) > margin:
-                yield f"{what}: claims {claim:.6g}, OpenDSS gives {value:.6g} ± {margin:.2g}"
-                break
-
-
-def _episode_names(result: Result) -> list[str]:
-    return [f"{row['scenario']} (seed {row['seed']})" for row in result.rows()]
-
-
-def _allowed(rerun: Result, metric: str) -> Floats:
-    """(episodes,). It rests on the rerun alone, so that no claim can widen it."""
-    absolute, share = TOLERANCES[metric]
-    allowed: Floats = absolute + share * np.abs(rerun.metrics[metric])
-    if metric == "episode_return":
-        return allowed + rerun.conditions.settings.reward["switching"] * _allowed(rerun, "batch_switches")
-    return allowed
+    return compare(result, episodes, reference, own, same_release=len(minors) == 1)
 
 
 def _entrant(claimed: Entrant, trusted: Collection[str]) -> Entrant:
@@ -131,12 +54,27 @@ def _entrant(claimed: Entrant, trusted: Collection[str]) -> Entrant:
         if claimed.policy is None:
             raise InputError("names no policy file.")
         return policy_entrant(claimed.policy)
-    if is_foreign(claimed.source) and claimed.source not in trusted:
-        raise InputError(
-            f"its agent {claimed.source!r} is not packaged, and a result file never causes code to run. "
-            "If you trust that code, name it with --agent."
-        )
+    if is_foreign(claimed.source):
+        _require_trust("agent", claimed.source, trusted, "--agent")
     return agent_entrant(claimed.source, claimed.arguments)
+
+
+def _plugins(result: Result, agent: Agent, trusted: Collection[str]) -> dict[str, list[Spec]]:
+    """The features and reward terms to give the env. Those that the agent brings are its own code."""
+    recorded = {"features": result.features, "reward_terms": result.conditions.settings.reward_terms}
+    given = {option: [] if option in agent.env_options else specs for option, specs in recorded.items()}
+    for option, specs in given.items():
+        for spec in specs:
+            _require_trust(option.removesuffix("s").replace("_", " "), class_of(spec), trusted, "--trust")
+    return given
+
+
+def _require_trust(kind: str, name: str, trusted: Collection[str], flag: str) -> None:
+    if name.replace(":", ".") not in {each.replace(":", ".") for each in trusted}:
+        raise InputError(
+            f"its {kind} {name!r} is not packaged, and a result file never causes code to run. "
+            f"If you trust that code, name it with {flag}."
+        )
 
 
 def _misstated(claimed: Entrant, found: Entrant) -> list[str]:
@@ -147,11 +85,12 @@ def _misstated(claimed: Entrant, found: Entrant) -> list[str]:
     ]
 
 
-def _trial(result: Result) -> Trial:
+def _trial(result: Result, plugins: Mapping[str, list[Spec]]) -> Trial:
     conditions, inputs = result.conditions, result.inputs
     if (conditions.split == FILES) != bool(inputs.scenarios):
         raise InputError("its split and its scenario files do not fit together.")
     options = conditions.settings.model_dump() | {
+        **plugins,
         "system": inputs.system or conditions.env,
         "library": inputs.library,
         "workloads": inputs.workloads,

@@ -8,14 +8,14 @@ from pathlib import Path
 from textwrap import wrap
 from typing import Any
 
-from g2g_env.benchmark.entrants import agent_of, is_foreign
+from g2g_env.benchmark.entrants import agent_of, has_plugins, is_foreign
 from g2g_env.benchmark.evaluation import Advance, Failure, evaluate
 from g2g_env.benchmark.evaluation_folder import EPISODES, REPORT, RESULTS, EvaluationFolder
 from g2g_env.benchmark.lineup import lineup
 from g2g_env.benchmark.result import FILES, Entrant
 from g2g_env.benchmark.trial import Trial, plan_trial
 from g2g_env.cli.console import print_boards, progress_bar, warn_if_beyond_reach
-from g2g_env.cli.hydra_app import is_sweep, launch_id, output_folder, run
+from g2g_env.cli.hydra_app import env_options, is_sweep, launch_id, output_folder, run
 from g2g_env.envs import agent_names
 from g2g_env.envs.settings import require_count
 from g2g_env.errors import InputError
@@ -47,6 +47,8 @@ and a result file for each into `out`. The exit code is 1 if an agent raised.
   workloads=FOLDER         replay measured power timelines
   jobs=N                   processes; by default all cores on opendss, else 1
   traces=N                 scenarios to record for the report's episode viewer
+  env.features=[A,...]     your own observation features, each module.Class;
+                           env.reward_terms=[...] likewise
   overwrite=true           replace an earlier evaluation in `out`
   -m                       sweep over a,b,c values; job N writes to `out`/N
 
@@ -103,7 +105,7 @@ def _listed(setting: str, given: Any) -> list[str]:
 
 
 def _trials(config: EvaluateConfig) -> list[Trial]:
-    options = config.env.options(config.system) | {"grid": config.grid}
+    options = env_options(config.env, config.system, config.grid)
     if config.workloads:
         options["workloads"] = config.workloads
     seeds = _listed("seeds", config.seeds)
@@ -142,7 +144,7 @@ def _run_one(
     try:
         facts = [part.model_dump() for part in (entrant, trial.conditions(agent_of(entrant)), trial.inputs)]
         observed = [trial.settings.obs_mode, trial.settings.margins, config.traces]
-        place = folder.place([facts, observed], is_foreign(entrant.source))
+        place = folder.place([facts, observed], is_foreign(entrant.source) or has_plugins(trial.settings))
         if folder.recall(place):
             print(f"g2g evaluate: resuming: {entrant.name} is done on {trial.split}.", file=sys.stderr)
             return None

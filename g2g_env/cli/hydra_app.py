@@ -17,10 +17,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-import g2g_env.schemas.env  # noqa: F401  (registers the schema)
+from g2g_env.benchmark.entrants import allow_imports_from
 from g2g_env.cli.overrides import as_override, declared_types
 from g2g_env.cli.streams import print_anything
 from g2g_env.errors import InputError, unknown
+from g2g_env.schemas.env import EnvConfig
 
 _SWEEP_FLAGS = {"-m", "--multirun"}
 _LAUNCH = "G2G_LAUNCH"
@@ -57,6 +58,13 @@ def output_folder(out: str) -> Path:
     """Where a command writes: `out`, or the job's own folder in a sweep."""
     sweeping = HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
     return Path(HydraConfig.get().runtime.output_dir if sweeping else out).expanduser()
+
+
+def env_options(env: EnvConfig, system: str | None, grid: str) -> dict[str, Any]:
+    """A command's env options. The modules of its features and reward terms may be in the current folder."""
+    if env.features or env.reward_terms:
+        allow_imports_from(Path.cwd())
+    return env.options(system) | {"grid": grid}
 
 
 def launch_id() -> str | None:

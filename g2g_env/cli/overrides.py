@@ -109,7 +109,8 @@ def _spelled(value: str, kind: Any) -> str:
         return _quoted(value)
     bracketed = value.startswith("[") and value.endswith("]")
     if listed or bracketed:
-        item = str if kind is Any else next(iter(get_args(kind)), None) if listed else None
+        declared = get_args(kind)[0] if get_origin(kind) is list else kind if listed else None
+        item = str if declared is Any else declared
         items = [each for each in _parted(value[1:-1] if bracketed else value) if each]
         return f"[{','.join(each if each[0] == '{' else _spelled(each, item) for each in items)}]"
     if kind is int and _NUMBER.fullmatch(value) and (number := Decimal(value)) == int(number):

@@ -8,7 +8,7 @@ from rich.progress import Progress
 
 from g2g_env.benchmark.run_record import RunRecord, Validation
 from g2g_env.cli.console import progress_bar, warn_if_beyond_reach
-from g2g_env.cli.hydra_app import is_sweep, launch_id, output_folder, run
+from g2g_env.cli.hydra_app import env_options, is_sweep, launch_id, output_folder, run
 from g2g_env.envs import EnvSettings
 from g2g_env.errors import InputError
 from g2g_env.schemas.train import TRAINER, TrainConfig
@@ -26,6 +26,8 @@ The same command again resumes a run that was interrupted or killed.
   env.NAME=VALUE           an env option, such as 'env.controls=[taps,storage]',
                            env.serving=queue, env.sensors=true, env.outlook=true
   out=FOLDER               by default runs/SYSTEM-ALGORITHM-seedN, or runs/sweep
+  env.features=[A,...]     your own observation features, each module.Class;
+                           env.reward_terms=[...] likewise
   overwrite=true           start afresh, in place of the run in `out`
   -m                       sweep over a,b,c values; job N writes to `out`/N
   +sweep=ppo-voltage       the paper's sweep of the voltage weight
@@ -49,7 +51,7 @@ def run_training(config: TrainConfig) -> None:
     config.agent.check()
     if not 0 <= config.seed < 2**32:
         raise InputError(f"seed must be from 0 to {2**32 - 1}; got {config.seed}.")
-    options = config.env.options(config.system) | {"grid": config.grid}
+    options = env_options(config.env, config.system, config.grid)
     default = f"runs/{Path(options['system']).stem}-{config.agent.algorithm}-seed{config.seed}"
     out = output_folder(config.out or default)
     warn_if_beyond_reach("train", EnvSettings.of(**options))

@@ -13,9 +13,9 @@ from g2g_env.cli.console import progress_bar
 from g2g_env.envs.settings import require_count
 
 _DESCRIPTION = """Run each result's agent again on OpenDSS, and flag a result whose numbers or stated
-conditions do not hold. A result file never causes code to run: an agent that is not packaged is imported
-only if you name it with --agent. The exit code is 0 if every result holds, and 1 if one was flagged or could
-not be run."""
+conditions do not hold. A result file never causes code to run: an agent, feature or reward term that is not
+packaged is imported only if you name it with --trust. The exit code is 0 if every result holds, and 1 if one
+was flagged or could not be run."""
 
 
 def main(argv: list[str]) -> int:
@@ -26,8 +26,8 @@ def main(argv: list[str]) -> int:
     )
     parser.add_argument("results", nargs="+", help="result files, or folders to search for them")
     parser.add_argument(
-        "--agent", action="append", default=[], metavar="MODULE.CLASS",
-        help="an agent that may be imported, from the working directory too; can be repeated",
+        "--agent", "--trust", action="append", default=[], metavar="MODULE.CLASS",
+        help="a class that may be imported, from the working directory too; can be repeated",
     )  # fmt: skip
     parser.add_argument("--scenarios", type=int, metavar="N", help="run N drawn at random (default: all)")
     parser.add_argument("--seed", type=int, help="makes that draw repeatable")

@@ -50,6 +50,9 @@ class EnvConfig:
     serving: str | None = None
     sensors: SensorConfig = field(default_factory=SensorConfig)
     outlook: bool | None = None
+    features: list[Any] | None = None
+    reward_terms: list[Any] | None = None
+    """Each is module.Class, or {class: module.Class, argument: value}."""
 
     def options(self, system: str | None = None) -> dict[str, Any]:
         """The options that are set, for `EnvSettings.of`. `system` is a command's `system=FILE`."""
