@@ -8,7 +8,7 @@ from typing import NamedTuple
 from g2g_env.errors import InputError
 from g2g_env.files.cells import SAMPLE_ROWS, TIME_WORDS, Kind, Row, kind, name_key, name_words
 
-_UNIT = re.compile(r"[(\[].*[)\]]|-?|[mµun]?s|min|h|[kM]?Wh?|tok/s|W/m\^?[2²]|%|°[CF]")
+_UNIT = re.compile(r"[(\[].*[)\]]|-?|[mµun]?s|min|h|[kM]?[wW]h?|tok/s|W/m\^?[2²]|%|°[CF]")
 # The rows of units that Campbell loggers and `nvidia-smi dmon` write are free text, but begin alike.
 _FIRST_UNITS = ("TS", "#Idx", "#YYYYMMDD", "#HH:MM:SS")
 _SUMMARY = re.compile(
@@ -83,8 +83,9 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _is_units(cells: list[str]) -> bool:
+    # A lone dash is a missing value.
     return cells[0] in _FIRST_UNITS or (
-        all(map(_UNIT.fullmatch, cells)) and any(map(str.isalpha, "".join(cells)))
+        all(map(_UNIT.fullmatch, cells)) and bool(cells[1:] or cells[0].strip("-"))
     )
 
 

@@ -9,6 +9,7 @@ from g2g_env.errors import InputError
 _TIDY = str.maketrans({"−": "-", "'": " ", "\u2019": " "})
 _NUMERAL = re.compile(r"[-+]?[.,]?\d[\d., ]*([eE][-+]?\d+)?")
 _QUANTITY = re.compile(r"([-+−]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?)\s?((?:[^\W\d_]|[%°])[^\s:,;.-]{0,7})")
+_ACCOUNTING = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
     ".": re.compile(r"[-+]?\d{1,3}([, ]\d{2,3})*[, ]\d{3}(\.\d*)?"),
@@ -17,7 +18,9 @@ _GROUPED = {
 
 
 def _tidy(cell: str) -> str:
-    return unicodedata.normalize("NFKC", cell).translate(_TIDY).strip()
+    text = unicodedata.normalize("NFKC", cell).translate(_TIDY).strip()
+    owed = _ACCOUNTING.fullmatch(text) if text.endswith((")", "-")) else None
+    return f"-{owed[1] or owed[2]}" if owed else text
 
 
 def is_numeral(cell: str) -> bool:

@@ -18,6 +18,8 @@ SAME_SERIES = {
     "declared separator": "sep=;\ntime;kw\n0;1,5\n60;1250,25\n120;-3\n",
     "unit row": "time,power\nmin,kW\n0,1.5\n1,1250.25\n2,-3\n",
     "short unit row": "time_s,power\n(s),\n0,1.5\n60,1250.25\n120,-3\n",
+    "unit row of a dash": "time_s,power\n,-\n0,1.5\n60,1250.25\n120,-3\n",
+    "accounting": "time_s,kw\n0,1.5\n60,1250.25\n120,(3.00)\n",
     "time last": "kw,minutes\n1.5,0\n1250.25,1\n-3,2\n",
     "bus as header": "time_s,675\n0,1.5\n60,1250.25\n120,-3\n",
     "row counter": ",time_s,kw\n0,0,1.5\n1,60,1250.25\n2,120,-3\n",

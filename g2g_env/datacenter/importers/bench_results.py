@@ -19,6 +19,7 @@ from g2g_env.files.yaml_files import Schema, validate
 
 COMMAND = "vllm bench serve --max-concurrency N --save-result"
 
+_NOT_SPACE = re.compile(r"\S")
 _PERCENTILE = re.compile(r"p(\d\d?(?:\.\d+)?)_itl_ms")
 
 
@@ -55,14 +56,14 @@ class BenchRun:
 
 def read_results(path: Path) -> list[BenchRun]:
     """Return the runs in a file: one, a list, or one a line. A file of any other kind has none."""
-    text, found, decoder = read_text(path).strip(), [], json.JSONDecoder()
+    text, decoder, end = read_text(path), json.JSONDecoder(), 0
+    found: list[object] = []
     if 'output_throughput"' not in text.lower():
         return []
     try:
-        while text:
-            value, end = decoder.raw_decode(text)
+        while start := _NOT_SPACE.search(text, end):
+            value, end = decoder.raw_decode(text, start.start())
             found += value if isinstance(value, list) else [value]
-            text = text[end:].lstrip()
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: is truncated, or not a result of vllm bench serve ({error}).") from None
     keyed = [{key.lower(): value for key, value in each.items()} for each in found if isinstance(each, dict)]

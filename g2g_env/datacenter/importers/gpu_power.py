@@ -27,7 +27,7 @@ _GPU_COLUMNS = (
     "pci.bus_id",
 )
 _GPU_ID = re.compile(
-    r"((gpu|cuda|nvidia|device)[ :_#-]?)?\d+|(gpu|mig)-[\da-f-]+|[\da-f]+:[\da-f:.]+", re.IGNORECASE
+    r"((gpu|cuda|nvidia|device)[ :_#-]?)?\d+(\.0)?|(gpu|mig)-[\da-f-]+|[\da-f]+:[\da-f:.]+", re.IGNORECASE
 )
 _GPU_POWER = re.compile(r"power_(?:w_)?gpu_?(\d+)(?:_w)?|gpu_?(\d+)_(?:power_w|power|w)")
 
