@@ -6,6 +6,7 @@ from typing import Any
 from pydantic import Field
 
 from g2g_env.envs import Core, EnvSettings
+from g2g_env.envs.plugins import spec_of
 from g2g_env.errors import InputError, located
 from g2g_env.files.formats import check_envelope, envelope
 from g2g_env.files.yaml_files import Schema, validate
@@ -40,7 +41,11 @@ class Header(Schema):
     def of(cls, core: Core, algorithm: str, training_seed: int | None) -> "Header":
         settings, system = core.settings, core.system
         options = {name: getattr(settings, name) for name in Interface.model_fields}
-        added = {"serving": system.serving != "instant" and system.serving, "outlook": system.outlook}
+        added: dict[str, Any] = {
+            "serving": system.serving != "instant" and system.serving,
+            "outlook": system.outlook,
+        }
+        added["features"] = [spec_of(feature) for feature in core.task.features.members]
         facts = {
             "algorithm": algorithm,
             "training_seed": training_seed,

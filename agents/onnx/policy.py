@@ -62,7 +62,7 @@ class GraphAgent(Agent):
     def setup(self, view: View) -> None:
         with located(self._name):
             self._columns = self._fit(view)
-        self._shape = (view.worlds, *view._task.actions.space().shape)
+        self._shape = (view.worlds, *(view.action_space.shape or ()))
         self._state = {name: np.zeros((view.worlds, *shape)) for name, shape in self._state_shapes.items()}
         # A trial, so that a wrong output fails before any episode.
         self.act(np.zeros((view.worlds, len(view.observation_names)), np.float32), view)

@@ -5,7 +5,6 @@ from copy import deepcopy
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from g2g_env.envs.core import Core
@@ -21,6 +20,7 @@ T = TypeVar("T")
 
 RENDER_MODES = ["human", "rgb_array"]
 RENDER_FPS = 30
+NOT_RUNNING = "No episode is running: call reset() before step()."
 
 
 class UnexpectedOptionError(InputError, TypeError):
@@ -81,7 +81,7 @@ class CoreAdapter:
 
     @property
     def running_requests(self) -> Floats:
-        """For each deployment, the requests that one replica is running."""
+        """For each deployment, the requests that one replica is running. It needs `serving="queue"`."""
         return np.array(self.core.running_requests[self._shown])
 
     @property
@@ -111,10 +111,6 @@ class CoreAdapter:
         finally:
             self.set_state(state)
             self.render_mode = render_mode
-
-    def _require_running(self) -> None:
-        if not self.core.running[0]:
-            raise ResetNeeded("No episode is running: call reset() before step().")
 
     def _metrics(self, world: int = 0) -> dict[str, float]:
         return {name: float(values[world]) for name, values in self.core.metrics().items()}

@@ -11,14 +11,14 @@ from pettingzoo import AECEnv, ParallelEnv
 from pettingzoo.utils.conversions import parallel_to_aec
 
 from g2g_env.envs.agent import Agent
-from g2g_env.envs.base import RENDER_FPS, RENDER_MODES, CoreAdapter, reset_options
+from g2g_env.envs.base import NOT_RUNNING, RENDER_FPS, RENDER_MODES, CoreAdapter, reset_options
 from g2g_env.envs.driver import Driver
 from g2g_env.envs.episodes import world_rngs
 from g2g_env.envs.padding import PADDING
-from g2g_env.envs.site_actions import ActionMasks, SiteActions
+from g2g_env.envs.site_actions import ActionMasks, site_actions
 from g2g_env.envs.site_observations import SiteObservations
 from g2g_env.errors import InputError, unknown
-from g2g_env.sim.arrays import Ints, Singles
+from g2g_env.sim.arrays import Singles
 
 REWARD_MODES = ("shared", "local")
 
@@ -26,7 +26,7 @@ Infos = dict[str, dict[str, Any]]
 Step = tuple[dict[str, Singles], dict[str, float], dict[str, bool], dict[str, bool], Infos]
 
 
-class G2GParallelEnv(CoreAdapter, ParallelEnv[str, Singles, Ints]):
+class G2GParallelEnv(CoreAdapter, ParallelEnv[str, Singles, Any]):
     """Each datacenter is an agent, `dc_0`, `dc_1` and so on, that acts on its own deployments.
 
     It takes the options of `G2GEnv`, and these:
@@ -75,10 +75,9 @@ class G2GParallelEnv(CoreAdapter, ParallelEnv[str, Singles, Ints]):
         own = ("reward_mode", "pad", "neighbours", "max_cycles", "info_metrics")
         options = {"grid": "opendss", "observation": "local", **options}
         # One discrete action moves one deployment, but here each site has its own: together, a delta action.
-        discrete = options.get("action_mode") == "discrete"
-        self._open(
-            1, render_mode, fixed_info, options | {"action_mode": "delta"} if discrete else options, own
-        )
+        mode = options.get("action_mode", "delta")
+        options["action_mode"] = "delta" if mode == "discrete" else mode
+        self._open(1, render_mode, fixed_info, options, own)
         self._limit("max_cycles", max_cycles)
         self.reward_mode, self.max_cycles = reward_mode, max_cycles
         self._info_metrics = info_metrics and not fixed_info
@@ -100,7 +99,7 @@ class G2GParallelEnv(CoreAdapter, ParallelEnv[str, Singles, Ints]):
         self._observed = observed = SiteObservations(self.core, self._sites, pad)
         self.observation_spaces, self.observation_names = observed.spaces, observed.names
         self.observation_masks = {name: own != PADDING for name, own in observed.columns.items()}
-        self._actions = SiteActions(self.core, self._sites, pad, discrete)
+        self._actions = site_actions(mode, self.core, self._sites, pad)
         self.action_spaces, self.action_names = self._actions.spaces, self._actions.names
         self._lay_out_state()
 
@@ -140,12 +139,12 @@ class G2GParallelEnv(CoreAdapter, ParallelEnv[str, Singles, Ints]):
     def step(self, actions: Mapping[str, ArrayLike]) -> Step:
         core = self.core
         if not self.agents:
-            raise ResetNeeded("No episode is running: call reset() before step().")
+            raise ResetNeeded(NOT_RUNNING)
         joint = self._actions.join(actions)
         for site, driver in self._neighbours.items():
             self._actions.fill(joint, site, driver.act())
         try:
-            ended = core.step(joint)
+            ended = core.step(joint, observe=True)
         except InputError:
             self._actions.check(actions)  # says the same, but with the agent's name
             raise

@@ -1,28 +1,31 @@
 """The Gymnasium env: a batch of one."""
 
+from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from g2g_env.envs.action import checked_actions
 from g2g_env.envs.agent import Agent
-from g2g_env.envs.base import RENDER_FPS, RENDER_MODES, CoreAdapter, reset_options
+from g2g_env.envs.base import NOT_RUNNING, RENDER_FPS, RENDER_MODES, CoreAdapter, reset_options
 from g2g_env.envs.driver import Driver
-from g2g_env.sim.arrays import Bools, Ints, Singles
+from g2g_env.envs.ledger import RUNNING
+from g2g_env.errors import InputError
+from g2g_env.sim.arrays import Bools, Singles
 
 Step = tuple[Singles, float, bool, bool, dict[str, Any]]
 
 
 class SingleDriver(Driver):
-    def act(self) -> Ints:
+    def act(self) -> Any:
         """The agent's action. Call it once a step."""
-        action: Ints = np.asarray(super().act())[0]
-        return action
+        return np.asarray(super().act())[0]
 
 
-class G2GEnv(CoreAdapter, gym.Env[Singles, Ints]):
+class G2GEnv(CoreAdapter, gym.Env[Singles, Any]):
     """Steer datacenters' LLM batch sizes, once a second, to keep a feeder within 0.95-1.05 pu.
 
     A larger batch serves more tokens, at more latency and more power, and more power lowers the voltages.
@@ -31,6 +34,13 @@ class G2GEnv(CoreAdapter, gym.Env[Singles, Ints]):
 
     `MultiDiscrete([3] * deployments)`: 0 one rung down the ladder of batch sizes, 1 hold, 2 one rung up,
     clipped to the ladder. An action takes effect on the next tick. `action_names` names the entries.
+    The other modes are:
+
+    - "discrete": one `Discrete`: 0 hold, 1 all down, 2 all up, then each deployment's down and up.
+    - "continuous": a `Box` of wanted positions on the ladders, from -1 to 1, approached one rung a step.
+    - "absolute": the rung itself, at once. That is an easier task, and is ranked apart.
+
+    `action_masks()` is false for a move past the end of a ladder.
 
     ## Observations
 
@@ -62,7 +72,15 @@ class G2GEnv(CoreAdapter, gym.Env[Singles, Ints]):
       per zone, "summary" one summary. The default is the system's.
     - `margins`: add the lowest and highest voltage to each summary.
     - `observation`: "global", or "local" for the sites' own observations one after another.
-    - `action_mode`: "delta", or "absolute" to choose the rung itself.
+    - `action_mode`: "delta", "discrete", "continuous" or "absolute", as above.
+    - `serving`: "instant", or "queue", where a batch size limits admission and requests wait. It adds
+      observations, `reward_waiting`, and the metrics `mean_wait_s` and `dropped_share`.
+    - `sensors`: True for the Field's noisy, late readings of the voltages, False for perfect ones, or
+      settings to change: `noise_pu`, `bias_pu`, `period_s`, `delay_s`, `dropout`.
+    - `outlook`: observe how each site's own schedule will move its power. This and the two before it
+      default to the system's: on in the Field ids, and off in the others.
+    - `features`: your own `ObservationFeature`s, as instances or as "module.Class".
+    - `reward_terms`: your own `RewardTerm`s, likewise. Each adds `reward_<name>` to `info`.
     - `controls`: any of "taps", "storage" and "replicas", which add actions, observations and a fifth
       part of the reward, `reward_devices`.
     - `reward`: weights to replace, such as `{"voltage": 1000}`.
@@ -79,6 +97,8 @@ class G2GEnv(CoreAdapter, gym.Env[Singles, Ints]):
     - `regulator_controls`: let OpenDSS's own regulator controls move the taps.
     - `load_band_pu`: outside it, attached elements turn into constant impedances.
     - `threads`: threads over the worlds of a vector env.
+    - `fixed_info`: give `info` the same keys and NumPy types at a reset and at every step. It then has no
+      `metrics`: call `metrics()`.
     - `render_mode`: "rgb_array" or "human".
     """
 
@@ -91,7 +111,7 @@ class G2GEnv(CoreAdapter, gym.Env[Singles, Ints]):
         self.action_space = self.core.task.actions.space()
         self.observation_names = self.core.task.observer.names
         self.action_names = self.core.task.actions.names
-        self._action_shape = (len(self.action_names),)
+        self._action_shape = self.action_space.shape or ()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -103,12 +123,13 @@ class G2GEnv(CoreAdapter, gym.Env[Singles, Ints]):
         info = self._info([0.0] * len(self.core.info_names), False) if self.fixed_info else {}
         return self.core.observe()[0], info
 
-    def step(self, action: Ints) -> Step:
+    def step(self, action: Any) -> Step:
         core = self.core
-        self._require_running()
+        if core.ledger.status[0] != RUNNING:
+            raise ResetNeeded(NOT_RUNNING)
         if type(action) is not np.ndarray or action.shape != self._action_shape:
-            action = checked_actions(action, core.task.actions.heads, self._action_shape)
-        ended = core.step(action[None])
+            action = self._as_array(action)
+        ended = core.step(action[None], observe=True)
         reward, *parts = core.outcome().ravel().tolist()
         diverged = ended > 0 and bool(core.diverged[0])
         info = self._info(parts, diverged)
@@ -117,6 +138,19 @@ class G2GEnv(CoreAdapter, gym.Env[Singles, Ints]):
         if self.render_mode == "human":
             self._frame()
         return core.observe()[0], reward, diverged, ended > 0 and not diverged, info
+
+    def _as_array(self, action: Any) -> NDArray[Any]:
+        """So that an error about the action gives the shapes that the caller knows, without the worlds."""
+        layout = self.core.task.actions
+        if not layout.reduced:
+            return checked_actions(action, layout.heads, self._action_shape)
+        with suppress(ValueError):
+            array = np.asarray(action)
+            if array.shape in (self._action_shape, (*self._action_shape, 1)) and array.dtype.kind in "iuf":
+                return array.reshape(self._action_shape)
+        raise InputError(
+            f"The action must be one of {self.action_space}, of shape {self._action_shape}; got {action!r}."
+        )
 
     def action_masks(self) -> Bools:
         """Which choices would not push past the end of a ladder, as MaskablePPO reads them."""
@@ -127,7 +161,7 @@ class G2GEnv(CoreAdapter, gym.Env[Singles, Ints]):
         """The metrics of the episode so far, for one that a wrapper such as `TimeLimit` cuts short."""
         return self._metrics()
 
-    def what_if(self, action: Ints) -> Step:
+    def what_if(self, action: Any) -> Step:
         """What `step(action)` would return. The env stays as it is."""
         return self._undone(lambda: self.step(action))
 

@@ -4,70 +4,73 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import MultiDiscrete
+from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from numpy.typing import ArrayLike, NDArray
 
-from g2g_env.envs.action import checked_actions
-from g2g_env.envs.controls import Head
+from g2g_env.envs.action import checked_actions, discrete_moves
 from g2g_env.envs.core import Core
+from g2g_env.envs.entries import Head
 from g2g_env.envs.padding import PADDING, named, site_columns
 from g2g_env.errors import InputError, unknown
 from g2g_env.sim.arrays import Bools, Ints
 
+Actions = Mapping[str, ArrayLike]
+_CLOSED, _OPEN = -2, -1  # where `masks` finds the constants that it appends
+
 
 class SiteActions:
-    """`sites` maps each agent's name to its site's index."""
+    """A choice for each of a site's heads. `sites` maps each agent's name to its site's index."""
 
-    def __init__(self, core: Core, sites: Mapping[str, int], pad: bool, discrete: bool) -> None:
+    _dtype: type = np.int64
+
+    def __init__(self, core: Core, sites: Mapping[str, int], pad: bool) -> None:
         self._core, layout = core, core.task.actions
-        columns = site_columns(layout.names, layout.sites, len(core.system.sites), pad)
-        choices = [np.append(layout.choices, 1)[own] for own in columns]
-        if pad:
-            choices = [np.max(choices, axis=0)] * len(choices)
-        self.columns = {name: columns[site] for name, site in sites.items()}
+        every = site_columns(layout.names, layout.sites, len(core.system.sites), pad)
+        self.columns = {name: every[site] for name, site in sites.items()}
         self.names = {name: named(layout.names, own) for name, own in self.columns.items()}
         self._heads = {
-            name: [
-                Head(label, 0, int(n), 0) for label, n in zip(self.names[name], choices[site], strict=True)
-            ]
-            for name, site in sites.items()
+            name: _widest(layout.heads, every if pad else [own]) for name, own in self.columns.items()
         }
-        self.spaces: dict[str, Any] = {name: MultiDiscrete(choices[site]) for name, site in sites.items()}
+        self.spaces: dict[str, Any] = {name: self._space(heads) for name, heads in self._heads.items()}
         # With one more entry at the end, the index `PADDING` writes where nothing reads.
-        self._joint = np.zeros(len(layout.heads) + 1, np.int64)
-        self._parts = [(name, _as_index(own), self.spaces[name].shape) for name, own in self.columns.items()]
+        self._joint: NDArray[Any] = np.zeros(len(layout.heads) + 1, self._dtype)
+        self._kind = self._joint.dtype.kind
+        self._parts = [(name, _as_index(own), own.shape) for name, own in self.columns.items()]
+        self._mask_columns = {name: self._masked_by(name) for name in sites}
         # A padded head may offer more rungs than this site's ladder has.
-        real = [
-            (own[own != PADDING], offered[own != PADDING])
-            for own, offered in zip(columns, choices, strict=True)
-        ]
-        self._clipped = any((layout.choices[own] != offered).any() for own, offered in real)
+        self._clipped = any(
+            column != PADDING and head.choices != layout.choices[column]
+            for name, own in self.columns.items()
+            for column, head in zip(own, self._heads[name], strict=True)
+        )
 
-    def join(self, actions: Mapping[str, ArrayLike]) -> NDArray[Any]:
+    def _space(self, heads: list[Head]) -> Any:
+        return MultiDiscrete([head.choices for head in heads])
+
+    def join(self, actions: Actions) -> NDArray[Any]:
         """The core's actions (1, heads), valid until the next call. The core checks their range."""
-        if not self._copied(actions):
+        if self._clipped or not self._copied(actions):
             self._copied(self.check(actions))
         joint = self._joint[None, :-1]
         if self._clipped:
-            self.check(actions)
             np.minimum(joint, self._core.task.actions.choices - 1, out=joint)
         return joint
 
-    def _copied(self, actions: Mapping[str, ArrayLike]) -> bool:
+    def _copied(self, actions: Actions) -> bool:
         """Copy the actions into the joint one. False if they need a closer look."""
-        joint = self._joint
+        joint, kind = self._joint, self._kind
         try:
             for name, where, shape in self._parts:
                 action = np.asarray(actions[name])
-                if action.shape != shape or action.dtype.kind != "i":
+                if action.shape != shape or action.dtype.kind != kind:
                     return False
                 joint[where] = action
         except (LookupError, TypeError, ValueError):
             return False
         return len(actions) == len(self._parts)
 
-    def check(self, actions: Mapping[str, ArrayLike]) -> dict[str, NDArray[Any]]:
-        """The actions as arrays of their spaces, or an error that names the agent."""
+    def check(self, actions: Actions) -> Actions:
+        """The actions in the types of their spaces, or an error that names the agent."""
         agents = list(self.spaces)
         if not isinstance(actions, Mapping):
             raise InputError(f"step takes a dict with an action for each of: {', '.join(agents)}.")
@@ -75,22 +78,96 @@ class SiteActions:
             raise unknown("agent", name, agents)
         if missing := [name for name in agents if name not in actions]:
             raise InputError(f"No action for {', '.join(missing)}. Every one of {agents} must act.")
-        return {
-            name: checked_actions(actions[name], heads, (len(heads),), f"action of {name}")
-            for name, heads in self._heads.items()
-        }
+        return {name: self._checked(actions[name], name) for name in agents}
+
+    def _checked(self, action: ArrayLike, name: str) -> ArrayLike:
+        heads = [
+            head._replace(name=label) for head, label in zip(self._heads[name], self.names[name], strict=True)
+        ]
+        return checked_actions(action, heads, (len(heads),), f"action of {name}")
 
     def fill(self, joint: NDArray[Any], site: int, whole: ArrayLike) -> None:
         """Take a site's part of `joint` from a neighbour's actions for the `whole` system."""
         layout = self._core.task.actions
-        np.copyto(joint, checked_actions(whole, layout.heads, joint.shape), where=layout.sites == site)
+        chosen = layout.decoded(whole, self._core.plant.datacenter.state.rung)
+        np.copyto(joint, whole if layout.reduced else chosen, where=layout.sites == site)
 
     def masks(self) -> dict[str, Bools]:
-        raise NotImplementedError
+        """Each agent's part of the core's masks. A padded head can only hold."""
+        masks = np.append(self._core.action_masks(), [False, True])
+        return {name: masks[columns] for name, columns in self._mask_columns.items()}
+
+    def _masked_by(self, name: str) -> Ints:
+        counts, columns = self._core.task.actions.choices, []
+        for column, head in zip(self.columns[name], self._heads[name], strict=True):
+            for choice in range(head.choices):
+                if column == PADDING:
+                    columns.append(_OPEN if choice == min(head.hold, head.choices - 1) else _CLOSED)
+                else:
+                    columns.append(counts[:column].sum() + choice if choice < counts[column] else _CLOSED)
+        return np.array(columns, np.int64)
+
+
+class ContinuousSiteActions(SiteActions):
+    _dtype = np.float64
+
+    def _space(self, heads: list[Head]) -> Any:
+        whole: Any = self._core.task.actions.space()
+        return Box(whole.low[0], whole.high[0], (len(heads),), np.float32)
+
+    def _checked(self, action: ArrayLike, name: str) -> ArrayLike:
+        shape = self.spaces[name].shape
+        try:
+            positions = np.asarray(action, np.float64)
+            if positions.shape == shape and np.isfinite(positions).all():
+                return positions
+        except (TypeError, ValueError):
+            pass
+        raise InputError(f"The action of {name} must be finite numbers of shape {shape}; got {action!r}.")
+
+
+class DiscreteSiteActions(SiteActions):
+    """One of the `discrete_moves` of a site's own heads. The core takes them together as a delta action."""
+
+    def __init__(self, core: Core, sites: Mapping[str, int], pad: bool) -> None:
+        super().__init__(core, sites, pad)
+        self._moves = {name: discrete_moves(heads)[1] for name, heads in self._heads.items()}
+
+    def _space(self, heads: list[Head]) -> Any:
+        return Discrete(len(discrete_moves(heads)[0]))
+
+    def _copied(self, actions: Mapping[str, Any]) -> bool:
+        try:
+            for name, where, _ in self._parts:
+                if actions[name] < 0:
+                    return False
+                self._joint[where] = self._moves[name][actions[name]]
+        except (LookupError, TypeError, ValueError):
+            return False
+        return len(actions) == len(self._parts)
+
+    def _checked(self, action: Any, name: str) -> ArrayLike:
+        head = Head("the discrete action", 0, len(self._moves[name]), 0)
+        listed = action if np.ndim(action) else [action]
+        return int(checked_actions(listed, [head], (1,), f"action of {name}")[0])
+
+    def masks(self) -> dict[str, Bools]:
+        """False for a move that would change nothing, but for holding."""
+        masks = super().masks()
+        for name, moves in self._moves.items():
+            firsts = np.cumsum([0, *(head.choices for head in self._heads[name][:-1])])
+            moved = moves != moves[0]
+            masks[name] = (masks[name][firsts + moves] & moved).any(axis=1) | ~moved.any(axis=1)
+        return masks
+
+
+def site_actions(mode: str, core: Core, sites: Mapping[str, int], pad: bool) -> SiteActions:
+    kinds = {"discrete": DiscreteSiteActions, "continuous": ContinuousSiteActions}
+    return kinds.get(mode, SiteActions)(core, sites, pad)
 
 
 class ActionMasks(dict[str, Bools]):
-    """For each agent, which entries of its action are not padding. Called: the choices that are open now."""
+    """For each agent, which of its heads are not padding. Called, it gives the choices that are open now."""
 
     def __init__(self, actions: SiteActions) -> None:
         super().__init__({name: own != PADDING for name, own in actions.columns.items()})
@@ -98,6 +175,12 @@ class ActionMasks(dict[str, Bools]):
 
     def __call__(self) -> dict[str, Bools]:
         return self._actions.masks()
+
+
+def _widest(heads: list[Head], columns: list[Ints]) -> list[Head]:
+    """For each slot of sites with these `columns`, the head with the most choices."""
+    slots = ([heads[column] for column in slot if column != PADDING] for slot in zip(*columns, strict=True))
+    return [max(slot, key=lambda head: head.choices) for slot in slots]
 
 
 def _as_index(columns: Ints) -> slice | Ints:

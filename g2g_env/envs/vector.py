@@ -114,7 +114,7 @@ class G2GVectorEnv(WorldAccess, VectorEnv[Any, Any, Any]):  # type: ignore[misc]
         if self._waiting:
             stepped = self._step_some(actions)
         else:
-            self._waiting = core.step(actions)
+            self._waiting = core.step(actions, observe=True)
         observations = core.observe()
         rewards, terminated, truncated, info = self._infos.at_step(stepped, self._waiting > 0)
         if self._always_final or (self._waiting and self.autoreset_mode is AutoresetMode.SAME_STEP):

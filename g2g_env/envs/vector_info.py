@@ -8,7 +8,6 @@ from g2g_env.envs.core import Core
 from g2g_env.sim.arrays import Bools, Floats, Singles
 
 Info = dict[str, Any]
-_FIRST_MASK = 3
 
 
 class InfoLayout:
@@ -17,38 +16,40 @@ class InfoLayout:
     def __init__(self, core: Core, fixed: bool) -> None:
         self._core, self._fixed = core, fixed
         self._names = (*core.info_names, "diverged")
-        self._keys = (*self._names, *(f"_{name}" for name in self._names))
-        # Rows: terminated, truncated, diverged, then the masks. One copy makes them all, at every step.
-        self._flags = np.ones((_FIRST_MASK + len(self._names), len(core.worlds)), np.bool_)
-        self._flags[:_FIRST_MASK] = False
+        self._mask_names = tuple(f"_{name}" for name in self._names)
+        self._rows = tuple(enumerate(core.info_names, 1))
+        # Rows: terminated, truncated, diverged and the entries' mask. One copy makes them all at each step.
+        self._flags = np.zeros((4, len(core.worlds)), np.bool_)
+        self._flags[3] = True
+        self._blank: Info = dict.fromkeys((*self._names, *self._mask_names))
 
     def at_reset(self, chosen: Bools) -> Info:
         if not self._fixed:
             return {}
-        parts = np.zeros((len(self._names) - 1, len(chosen)))
-        masks = np.tile(chosen, (len(self._names), 1))
-        return dict(zip(self._keys, (*parts, np.zeros_like(chosen), *masks), strict=True))
+        zeros = {name: np.zeros(len(chosen), bool if name == "diverged" else float) for name in self._names}
+        return _masked(zeros, chosen)
 
     def at_step(self, stepped: Bools | None, any_ended: bool) -> tuple[Floats, Bools, Bools, Info]:
         """The rewards, terminations, truncations and info. `stepped` is None if all worlds were."""
-        core, flags = self._core, self._flags.copy()
-        rewards, *parts = core.outcome()
-        terminated, truncated, *others = flags
-        info = dict(zip(self._keys, parts + others))  # noqa: B905
-        if stepped is not None and not self._fixed:
-            flags[_FIRST_MASK:] = stepped
+        core, flags, info = self._core, self._flags.copy(), self._blank.copy()
+        outcome, terminated, truncated, info["diverged"] = core.outcome(), flags[0], flags[1], flags[2]
+        for row, name in self._rows:
+            info[name] = outcome[row]
+        mask = flags[3] if stepped is None or self._fixed else stepped
+        for name in self._mask_names:
+            info[name] = mask
         if any_ended:
             ended = ~core.running
             terminated[:] = info["diverged"][:] = core.diverged
             truncated[:] = ended & ~terminated
             if not self._fixed:
                 info["metrics"], info["_metrics"] = _masked(core.metrics(), ended), ended
-        return rewards, terminated, truncated, info
+        return outcome[0], terminated, truncated, info
 
     def without(self, info: Info, ended: Bools) -> Info:
         """`info` once the `ended` worlds have been reset."""
         kept = _masked({name: info[name] for name in self._names}, ~ended)
-        return kept | {f"_{name}": np.ones_like(ended) for name in self._names if self._fixed}
+        return kept | {name: np.ones_like(ended) for name in self._mask_names if self._fixed}
 
     def final(self, observations: Singles, info: Info, ended: Bools) -> Info:
         """The last observation and info of the `ended` worlds."""

@@ -39,7 +39,9 @@ class WorldAccess(CoreAdapter):
         if seed is None:
             return
         rngs = world_rngs(seed, self.num_envs)
-        seeds: Any = range(seed, seed + self.num_envs) if isinstance(seed, int | np.integer) else seed
+        seeds: Any = (
+            range(int(seed), int(seed) + self.num_envs) if isinstance(seed, int | np.integer) else seed
+        )
         for world in worlds.tolist():
             if seeds[world] is not None:
                 self._rngs[world], self._seeds[world] = rngs[world], int(seeds[world])

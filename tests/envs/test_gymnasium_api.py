@@ -171,3 +171,58 @@ def test_making_an_env_loads_nothing_heavy():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
     assert "g2g_env.envs.core" in loaded and not heavy & set(loaded)
+
+
+@pytest.mark.parametrize("grid", ["opendss", "fast"])
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"serving": "queue"},
+        {"sensors": True},
+        {"outlook": True},
+        {"action_mode": "discrete"},
+        {"action_mode": "continuous"},
+        {"fixed_info": True},
+    ],
+    ids=str,
+)
+def test_checkers_pass_with_each_option_alone(option, grid):
+    with gym.make(SMALL, grid=grid, **option) as env:
+        check_env(env.unwrapped, skip_render_check=True)
+        sb3_check_env(env)
+
+
+def test_every_form_counts_the_running_requests():
+    options = {"grid": "fast", "serving": "queue"}
+    env, envs, turns = (
+        gym.make(SMALL, **options),
+        gym.make_vec(SMALL, 2, **options),
+        g2g_env.aec_env(SMALL, **options),
+    )
+    for each, action in ((env, 0 * HOLD), (envs, np.zeros((2, 5), int)), (turns, 0 * HOLD)):
+        each.reset(seed=0)
+        before = each.unwrapped.running_requests
+        each.step(action)
+        assert (each.unwrapped.running_requests < before).any()
+    running = env.unwrapped.running_requests
+    assert running.shape == (5,) and envs.running_requests.shape == envs.waiting_requests.shape == (2, 5)
+    for other in (envs.get_attr("running_requests")[0], turns.unwrapped.running_requests):
+        assert other == pytest.approx(running)
+    assert not hasattr(gym.make(SMALL, grid="fast").unwrapped, "running_requests")
+
+
+@pytest.mark.parametrize(
+    ("mode", "good", "bad"),
+    [
+        ("discrete", [3, np.int32(3), np.array(3), [3], 3.0], [13, -1, 0.5, [1, 2], None, "up"]),
+        ("continuous", [[-1] * 5, -np.ones(5, np.float32), np.full(5, -3.0)], [0.5, [0.5] * 4, [np.nan] * 5, None]),
+    ],
+)
+def test_the_single_env_takes_each_modes_actions_in_any_type(mode, good, bad):
+    env = gym.make(SMALL, grid="fast", action_mode=mode).unwrapped
+    env.reset(seed=0)
+    assert len({env.what_if(action)[1] for action in good}) == 1
+    assert env.what_if(good[0])[4]["reward_switching"] < 0
+    for action in bad:
+        with pytest.raises(InputError, match="action"):
+            env.step(action)

@@ -6,6 +6,7 @@ from pettingzoo import test as checks
 
 import g2g_env
 from g2g_env import InputError, aec_env, parallel_env
+from g2g_env.envs.per_site import PerSite
 from g2g_env.scenarios import Scenario
 
 FOUR = "g2g/IEEE123-4DC-v0"
@@ -134,3 +135,106 @@ def test_the_registry_makes_both_forms_and_passes_max_cycles():
     env, rng = pettingzoo.make("parallel", FOUR, max_cycles=3, grid="fast"), np.random.default_rng(0)
     env.reset(seed=0)
     assert [env.step(random_actions(env, rng))[3]["dc_0"] for _ in range(3)] == [False, False, True]
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_per_site_gives_each_world_the_padded_pettingzoo_envs_trajectory(mode):
+    options = {**SHORT, "window_s": 4, "observation": "local", "controls": ["storage"]}
+    envs, env = (
+        PerSite(gym.make_vec(FOUR, 2, autoreset_mode=mode, **options)),
+        parallel_env(FOUR, pad=True, **options),
+    )
+    observations, expected = envs.reset(seed=0)[0], env.reset(seed=1)[0]
+    envs.action_space.seed(0)
+    while env.agents:
+        assert observations in envs.observation_space
+        assert observations[1] == pytest.approx(np.array(list(expected.values())), abs=1e-6)
+        actions = envs.action_space.sample()
+        observations, rewards, _, _, info = envs.step(actions)
+        expected, their_rewards, *_ = env.step(dict(zip(envs.agents, actions[1], strict=True)))
+        assert rewards[1] == pytest.approx(their_rewards["dc_0"])
+    last = info["final_obs"] if mode == "SameStep" else observations
+    assert last[1] == pytest.approx(np.array(list(expected.values())), abs=1e-6)
+
+
+@pytest.mark.parametrize("pad", [False, True])
+@pytest.mark.parametrize("mode", ["discrete", "continuous"])
+def test_each_sites_own_discrete_or_continuous_action_comes_down_to_delta(mode, pad):
+    options = {**SHORT, "random_initial_batch": True, "neighbours": {"dc_2": "fixed-min"}}
+    env, delta = parallel_env(FOUR, action_mode=mode, pad=pad, **options), parallel_env(FOUR, **options)
+    observations = env.reset(seed=0)[0]
+    delta.reset(seed=0)
+    for seed, agent in enumerate(env.agents):
+        env.action_space(agent).seed(seed)
+    while env.agents:
+        actions, expected = {agent: env.action_space(agent).sample() for agent in env.agents}, {}
+        for agent, action in actions.items():
+            real = env.action_masks[agent]
+            if mode == "discrete":
+                singles = [
+                    1 + way * np.eye(len(real), dtype=int)[n] for n in range(len(real)) for way in (-1, 1)
+                ]
+                expected[agent] = [*(np.full(len(real), all_) for all_ in (1, 0, 2)), *singles][action][real]
+            else:
+                names = env.observation_names[agent]
+                now = observations[agent][[name.startswith("batch:") for name in names]]
+                top = np.arange(len(action)) % 2 == env.core.plant.clock.time_s[0] // 4 % 2
+                space = env.action_space(agent)
+                action[:] = np.where(top, space.high, space.low)
+                expected[agent] = 1 + np.sign(top[real] - now).astype(int)
+        observations, rewards, *_ = env.step(actions)
+        assert rewards == delta.step(expected)[1]
+    assert env.metrics()["batch_switches"] > 10
+
+
+@pytest.mark.parametrize("pad", [False, True])
+def test_a_sites_masks_close_the_moves_that_change_nothing(pad):
+    env = parallel_env(FOUR, action_mode="discrete", pad=pad, random_initial_batch=True, **SHORT)
+    delta = parallel_env(FOUR, pad=pad, random_initial_batch=True, **SHORT)
+    closed = 0
+    for seed in range(3):
+        env.reset(seed=seed)
+        delta.reset(seed=seed)
+        for agent, mask in env.action_masks().items():
+            moves = range(1, env.action_space(agent).n)
+            infos = [env.what_if(dict.fromkeys(env.agents, 0) | {agent: move})[4][agent] for move in moves]
+            assert mask.tolist() == [True, *(info["reward_switching"] < 0 for info in infos)]
+            by_head = delta.action_masks()[agent].reshape(-1, 3)
+            assert by_head[:, 1].all() and np.array_equal(by_head[:, ::2].ravel(), mask[3:])
+            closed += (~mask).sum()
+    assert closed
+
+
+@pytest.mark.parametrize(
+    ("mode", "good", "bad"),
+    [
+        ("discrete", 0, [-1, 7, 0.5, None, [1, 2], "up"]),
+        ("continuous", [0.5] * 3, [[0.5], [0.5, np.nan], None, "up"]),
+    ],
+)
+def test_a_bad_action_of_any_mode_names_its_agent(mode, good, bad):
+    env = parallel_env("g2g/IEEE34-2DC-v0", action_mode=mode, **SHORT)
+    env.reset(seed=0)
+    for action in bad:
+        with pytest.raises(InputError, match="action of dc_1"):
+            env.step({"dc_0": good, "dc_1": action})
+
+
+@pytest.mark.filterwarnings(*ADVICE)
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"serving": "queue"},
+        {"sensors": True},
+        {"outlook": True},
+        {"action_mode": "discrete"},
+        {"action_mode": "continuous"},
+    ],
+    ids=str,
+)
+def test_pettingzoos_checks_pass_with_each_option_alone(option):
+    env_id, options = "g2g/IEEE34-2DC-v0", {**SHORT, **option}
+    checks.parallel_api_test(parallel_env(env_id, **options), 40)
+    checks.api_test(aec_env(env_id, **options), 40)
+    checks.parallel_seed_test(lambda: parallel_env(env_id, **options), 20)
+    checks.state_test(aec_env(env_id, **options), parallel_env(env_id, **options))

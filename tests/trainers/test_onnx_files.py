@@ -13,6 +13,7 @@ from onnx_models import constant, model_of
 
 from g2g_agents.onnx import OnnxPolicy, export_onnx
 from g2g_env import InputError
+from g2g_env.envs import ObservationFeature
 from g2g_env.scenarios import Scenario
 
 SMALL = "g2g/IEEE13-1DC-v0"
@@ -141,3 +142,17 @@ OnnxPolicy({str(SAMPLE)!r})
 assert "torch" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+class Time(ObservationFeature):
+    def observe(self, view):
+        return view.plant.clock.time_s
+
+
+def test_a_files_features_are_named_but_never_imported(tmp_path):
+    env = gym.make_vec(SMALL, features=[Time()])
+    policy = OnnxPolicy(export_onnx(constant([1] * 5, entries=61), tmp_path / "model.onnx", env))
+    assert "features" not in policy.env_options
+    with pytest.raises(InputError, match=r"\(worlds, 61\).*\(worlds, 60\).*no 'time'.*features=\[.*Time"):
+        driven(policy)
+    assert driven(policy, features=[Time()], serving="queue", outlook=True)[1].act().tolist() == [[1] * 5] * 3
