@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint install benchmark leaderboard
+.PHONY: run test lint install benchmark leaderboard trainers
 
 ## Train PPO on IEEE 13, then compare it with no coordination, droop and OFO.
 run: install
@@ -29,6 +29,11 @@ benchmark: .venv/.has-benchmark
 ## Run every shipped entry again and rewrite leaderboard/.
 leaderboard: install
 	$(BIN)/python tools/build_leaderboard.py --redo
+
+## Run the other trainers' examples, TorchRL's and RLlib's in their own virtual environments, and rewrite
+## the figures in docs/trainers.md. Ray runs inside `unshare -n`, with RAY_USAGE_STATS_ENABLED=0.
+trainers: .venv/.has-dev
+	$(BIN)/python examples/trainers/run.py $(ONLY)
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
