@@ -67,6 +67,8 @@ def as_written(table: Table, roles: Roles, options: SeriesOptions) -> Clock:
     else:
         clock.wall_us, offsets_us, clock.notes = read_timestamps(table, roles, options)
         clock.times_s = _elapsed_s(clock.wall_us if offsets_us is None else clock.wall_us - offsets_us)
+        if options.time_unit and not {"number", "hour"} & set(roles):
+            clock.cautions.append("its times are no numbers, so time_unit is not used. Set time_format")
     if zone and clock.wall_us is not None and offsets_us is not None:
         clock.wall_us = zones.wall_us(clock.wall_us - offsets_us, zone)
     steps_s = np.diff(clock.times_s)

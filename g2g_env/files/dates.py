@@ -6,7 +6,7 @@ import numpy as np
 
 from g2g_env.files.stamps import DAY_US, HOUR_US
 from g2g_env.files.tables import Table
-from g2g_env.files.zones import Micros
+from g2g_env.files.zones import Micros, may_be_clock_change
 
 ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 COMMON_YEAR, LEAP_YEAR = 2001, 2004
@@ -47,7 +47,11 @@ def choose_order(table: Table, column: str, readings: Mapping[str, Micros]) -> t
     steps = np.array([np.diff(readings[order]) for order in orders])
     disputed = (steps != steps[0]).any(axis=0)
     if not disputed.any():
-        return orders[0], f"dates taken as {ORDER_WORDS[orders[0]]}, which does not change the steps"
+        # An hour that is lost or repeated tells which of the dates is the day of a clock change.
+        jumps = np.flatnonzero(np.isin(steps[0] + HOUR_US, steps[0]) | np.isin(steps[0] - HOUR_US, steps[0]))
+        changing = [own for own in orders for at in readings[own][jumps] if may_be_clock_change(int(at))]
+        order = (changing or orders)[0]
+        return order, f"dates taken as {ORDER_WORDS[order]}, though the rows do not show their order"
     # Daily rows are even as days and as months, so only steps within a day can vouch for a reading.
     usual_us = np.abs(steps[0, ~disputed]).max(initial=HOUR_US)
     at_stake = steps[:, disputed]

@@ -15,7 +15,7 @@ from g2g_env.files.daily_rows import unfolded
 from g2g_env.files.notes import warn
 from g2g_env.files.numerals import is_numeral, parse_number, split_unit
 from g2g_env.files.readings import Readings
-from g2g_env.files.series_options import SeriesOptions
+from g2g_env.files.series_options import UNITS_S, SeriesOptions
 from g2g_env.files.tables import Table, read_table
 from g2g_env.files.time_columns import Roles, find_time_columns
 from g2g_env.files.yaml_files import validate
@@ -72,6 +72,8 @@ def read_readings(path: str | Path, options: SeriesOptions) -> Readings:
     if name in roles.values():
         raise InputError(f"{path}: column {name!r} cannot be both the time and the values.")
     name = name or _value_column(table, about_time)
+    if len(table.names) == 1 and options.step_s is None and options.time_unit in UNITS_S:
+        options = options.model_copy(update={"step_s": UNITS_S[options.time_unit]})
     if not roles and options.step_s is None:
         _refuse_unnamed_clock(table, name, options)
     values, causes = _values(table, name, options.missing)

@@ -25,6 +25,7 @@ _SECOND_CHOICE = frozenset(
     {"end", "ending", "stop", "to", "until", "bis", "duration", "revision", "modified"}
 )
 _LATEST_HHMMSS = 240_000
+_OTHER_CLOCKS = ("hrmin", "hour_minute", "hour_of_year", "hour_of_the_year")
 _COMPACT = re.compile(r"(19|20)\d\d[01]\d[0-3]\d(\d\d){0,3}")
 
 
@@ -77,9 +78,7 @@ def _role(table: Table, name: str, options: SeriesOptions) -> str | None:
     if part in ("minute", "second") and not all(cell.isdecimal() and int(cell) < 60 for cell in cells):
         return "number" if name_key(name) in UNITS_S and _steps_one_way(table, name) else None
     zoned = name_key(name) in ZONE_HOURS and name_key(name) not in ("z", "west", "wet", "est", "ist")
-    is_clock = (
-        named or zoned or name_key(name) == header_unit(name) or name_key(name) in ("hrmin", "hour_minute")
-    )
+    is_clock = named or zoned or name_key(name) == header_unit(name) or name_key(name) in _OTHER_CLOCKS
     return part or ("number" if is_clock or name_key(name) == "est" else None)
 
 

@@ -85,7 +85,8 @@ def _time_of(start: datetime, readings: Readings) -> float:
     moment = np.datetime64(start, "us")
     if not readings.clock[0] <= moment <= readings.clock[-1]:
         first, last = readings.clock[[0, -1]].astype("datetime64[s]").tolist()
-        raise InputError(f"{readings.where}: start is {start}, but the file runs from {first} to {last}.")
+        notes = "".join(f"; {note}" for note in readings.notes)
+        raise InputError(f"{readings.where}: start is {start}, but it runs from {first} to {last}{notes}.")
     row = int(np.argmax(readings.clock >= moment))
     return float(readings.times_s[row] - (readings.clock[row] - moment) / np.timedelta64(1, "s"))
 

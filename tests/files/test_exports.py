@@ -188,6 +188,7 @@ EXPORTS = {
         "time_s,kw\n0,4\n60,7\n120,5\n\nMin,4\nMax,7\nAverage,5.3\nSum,16\n3 rows",
     ),
     "time beside each channel": ("kw", 60, "Time,kvar,Time,kw\n9:00,1,9:00,4\n9:01,1,9:01,7\n9:02,1,9:02,5"),
+    "hour of the year": (None, 3600, "Hour of year,kw\n0,4\n1,7\n2,5"),
     "midnight first": (None, 60, "at,kw\n7/19/2023,4\n7/19/2023 0:01,7\n7/19/2023 0:02,5"),
     "a channel called total": (None, 60, "meter,at,kw\nTotal,9:00,4\nTotal,9:01,7\nTotal,9:02,5"),
     "time among features": ("kw", 60, "day,hour,time_s,kw\n1,0,0,4\n1,0,60,7\n1,0,120,5\n"),
@@ -293,6 +294,21 @@ def test_the_repeated_hour_needs_a_zone_or_a_step(read, way):
         read(text)
     for option in ({"time_zone": "europe/berlin"}, {"step_s": 1800}):
         assert read(text, **option) == (list(range(0, 10800, 1800)), list(range(6)))
+
+
+@pytest.mark.parametrize(
+    ("date", "clocks"), [("11/3/2024", "1:00 1:30 1:00 1:30"), ("3/10/2024", "1:00 1:30 3:00 3:30")]
+)
+def test_a_clock_change_shows_the_order_of_a_single_days_date(read, date, clocks):
+    text = "at,kw\n" + "\n".join(f"{date} {clock},4" for clock in clocks.split())
+    assert read(text, time_zone="America/Chicago")[0] == [0, 1800, 3600, 5400]
+
+
+def test_a_unit_of_time_spaces_a_bare_column_and_cannot_change_timestamps(read):
+    assert read("4\n7", time_unit="h")[0] == [0, 3600]
+    with pytest.warns(InputWarning, match="time_unit is not used"):
+        read("0:00,4\n1:00,7", time_unit="min")
+    assert read("0:00,4\n1:00,7", time_format="%M:%S")[0] == [0, 60]
 
 
 def test_a_sorted_file_has_each_time_of_the_repeated_hour_twice(read):
