@@ -4,12 +4,12 @@ import argparse
 import io
 import shlex
 import sys
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from g2g_env.cli.check_feeder import candidate_lines, feeder_lines
 from g2g_env.cli.feeder_options import say
 from g2g_env.errors import InputError
 from g2g_env.files.text import write_atomic
@@ -17,24 +17,19 @@ from g2g_env.grid import Feeder, UnsupportedFeederError, load_feeder
 from g2g_env.grid.band import HIGH_PU, LOW_PU
 from g2g_env.hosting.draft import size_kw
 from g2g_env.hosting.inputs import master_path
-from g2g_env.hosting.limits import line_kv
 from g2g_env.hosting.reach import judged_scenarios, sample_reach, warning_for
-from g2g_env.hosting.siting import candidate_buses, spread
 from g2g_env.scenarios import Scenario, System, load_library, load_system
 from g2g_env.scenarios.scenario_file import inspect_scenario
 from g2g_env.sim import Episode
 from g2g_env.sim.arrays import Floats
 
-_MOST_NOTES = 12
-_MOST_BUSES, _SOME_BUSES = 80, 24
-
 
 def main(argv: list[str]) -> int:
     parser = argparse.ArgumentParser(
         "g2g check",
-        description="Load a system file or an OpenDSS master file, report its contents and voltages, and draw "
-        "the feeder. For a system: the backend that will run, and how much of the violation agents can reach. "
-        "For a master file: the buses that can take a datacenter.",
+        description="Load a system file or an OpenDSS master file, report its contents and voltages, and "
+        "draw the feeder. For a system, also the backend that will run and how much of the violation agents "
+        "can reach. For a master file, the buses that can take a datacenter.",
         epilog="example: g2g check my_system.yaml --scenario my_scenario.yaml",
     )
     parser.add_argument("system", help="a system file, a master file, or a name such as ieee13-1dc or ieee13")
@@ -58,9 +53,9 @@ def main(argv: list[str]) -> int:
             raise InputError("--scenario needs a system file, which says where the datacenters are.")
         shown = load_feeder(master)
         name, title, voltages_pu = Path(args.system).stem, "with nothing attached", shown.base_voltages_pu
-        say("\n".join(_feeder(shown, "")))
+        say("\n".join(feeder_lines(shown, "")))
         say(f"Base case    {_spread(shown, voltages_pu)}")
-        say("\n".join(_candidates(shown, args.all_buses)))
+        say("\n".join(candidate_lines(shown, args.all_buses)))
     else:
         shown = load_system(args.system)
         name, title, voltages_pu = shown.name, "with the datacenters on", _check_system(shown, args)
@@ -83,58 +78,22 @@ def _check_system(system: System, args: argparse.Namespace) -> Floats:
     say(f"Base case    {_spread(system, np.array([base_pu[node] for node in system.node_names]))}")
     say(f"With sites   {_spread(system, voltages_pu)}")
     if args.all_buses:
-        say("\n".join(_candidates(system.feeder, True)))
+        say("\n".join(candidate_lines(system.feeder, True)))
     reach = sample_reach(system, [scenario] if args.scenario else judged_scenarios(load_library(system)))
     where = "in this scenario" if args.scenario else f"an episode, in {len(reach.failed_share)} scenarios"
     if violation_pu_s := reach.violation_pu_s.sum(axis=1).mean():
         mendable = f"batch sizes can mend up to {1 - reach.beyond_share:.0%} of it"
         say(f"Reach        `none` violates by about {violation_pu_s:,.1f} pu·s {where}; {mendable}")
     elif not reach.failed_share.any():
-        say(
-            "Reach        no violation was found, so there is little to learn; `g2g init` sizes a task that has some"
-        )
+        say("Reach        no violation was found, so there is little to learn; `g2g init` sizes a task")
     if warning := warning_for(system, reach):
         print(f"g2g check: warning: {warning}", file=sys.stderr, flush=True)
     return voltages_pu
 
 
-def _candidates(feeder: Feeder, everything: bool) -> Iterator[str]:
-    levels = Counter((line_kv(feeder, bus), len(phases)) for bus, phases in feeder.bus_phases.items())
-    listed = (
-        f"{n:,} {phases}-phase at {kv:g} kV" for (kv, phases), n in sorted(levels.items(), reverse=True)
-    )
-    yield f"Buses        {', '.join(listed)} (bases from line to line)"
-    if not (buses := candidate_buses(feeder)):
-        yield "Candidates   none: there is no three-phase bus beyond the source"
-        return
-    shown = buses if everything or len(buses) <= _MOST_BUSES else spread(buses, _SOME_BUSES)
-    some = f"; here are {len(shown)}, and --all-buses lists all" if len(shown) < len(buses) else ""
-    yield f"Candidates   {len(buses)} buses can take a datacenter, from the source outward{some}"
-    base_pu = dict(zip(feeder.node_names, feeder.base_voltages_pu, strict=True))
-    width = max(3, *map(len, shown))
-    yield f"             {'bus':<{width}}  {'kV':>6}  phases  lowest pu"
-    for bus in shown:
-        phases = feeder.bus_phases[bus]
-        lowest_pu = min(base_pu[f"{bus}.{phase}"] for phase in phases)
-        yield f"             {bus:<{width}}  {line_kv(feeder, bus):>6g}  {len(phases):>6}  {lowest_pu:>9.4f}"
-
-
-def _feeder(feeder: Feeder, monitored: str) -> Iterator[str]:
-    yield f"Feeder       {feeder.path}"
-    yield (
-        f"             {len(feeder.bus_phases)} buses, {len(feeder.node_names)} nodes{monitored}, "
-        f"{feeder.frequency_hz:g} Hz, source at {feeder.source_bus}"
-    )
-    taps = ", ".join(f"{name} {tap:+d}" for name, tap in zip(feeder.regulators, feeder.taps, strict=True))
-    yield f"Taps         {taps or 'no regulators'}"
-    yield from (f"Note         {note}" for note in feeder.notes[:_MOST_NOTES])
-    if len(feeder.notes) > _MOST_NOTES:
-        yield f"Note         and {len(feeder.notes) - _MOST_NOTES} more"
-
-
 def _contents(system: System) -> Iterator[str]:
     feeder = system.feeder
-    yield from _feeder(feeder, f" ({len(system.node_names)} monitored)")
+    yield from feeder_lines(feeder, f" ({len(system.node_names)} monitored)")
     for site, zone in zip(system.sites, system.zones, strict=True):
         served = [deployment for deployment in system.deployments if deployment.site == site.name]
         used = sum(deployment.replicas * deployment.gpus_per_replica for deployment in served)

@@ -24,9 +24,10 @@ from g2g_env.hosting.trial_load import POWER_FACTOR
 from g2g_env.scenarios import load_system
 
 _TABLE, _PAGE = "hosting.csv", "hosting.html"
-_DESCRIPTION = f"""Without --bus or --agents: the largest steady load that each three-phase bus can host, by voltage
-and by ratings, in {_TABLE} and on a map, {_PAGE}. With them: by simulation, the largest datacenter that
-each agent keeps within a budget, and the tokens that it gives up."""
+_DESCRIPTION = f"""Without --bus or --agents: the largest steady load that each three-phase bus
+can host, by voltage and by ratings, in {_TABLE} and on a map, {_PAGE}.
+With them: by simulation, the largest datacenter that each agent keeps within
+a budget, and the tokens that it gives up."""
 _EXAMPLES = """examples:
   g2g hosting ckt5/Master_ckt5.dss --out limits
   g2g hosting ieee13-1dc --bus 671 --agents none,ofo,rule --out flexible"""
@@ -87,28 +88,29 @@ def main(argv: list[str]) -> int:
 
 def _notes(feeder: Feeder, limits: Sequence[Limit], *, from_system: bool, monitored: bool) -> Iterator[str]:
     yield (
-        f"A limit is the largest balanced load of constant power, at power factor {POWER_FACTOR}, at that bus "
-        "alone. Taps and capacitors stay where they settled."
-        + (" The system's datacenters, PV and loads are not attached." if from_system else "")
+        f"A limit is the largest balanced load of constant power, at power factor {POWER_FACTOR}, at that "
+        "bus alone. Taps and capacitors stay where they settled."
+        + " The system's datacenters, PV and loads are not attached."
+        * from_system
     )
-    out = list(compress(feeder.node_names, ~in_band(feeder.base_voltages_pu)))
-    yield (
-        f"By voltage, no {'monitored ' * monitored}node that began within {LOW_PU}-{HIGH_PU} pu may leave that band."
-        + (
-            f" {len(out):,} of {len(feeder.node_names):,} nodes, such as {out[0]}, began outside it."
-            if out
-            else ""
+    voltage = (
+        f"By voltage, no {'monitored ' * monitored}node that began in {LOW_PU}-{HIGH_PU} pu may leave it."
+    )
+    if out := list(compress(feeder.node_names, ~in_band(feeder.base_voltages_pu))):
+        voltage += f" {len(out):,} of {len(feeder.node_names):,} nodes, such as {out[0]}, began outside it."
+    if any(meter.second for meter in feeder.meters.values()):
+        voltage += " Where loads sit between phases or on a neutral, voltages are measured there."
+    yield voltage
+    thermal = "By rating, no line or transformer that began within its normal rating may exceed it."
+    if defaults := sum(limit.rating_source == "default" for limit in limits):
+        thermal += (
+            f" At {defaults} of {len(limits)} buses the rating that binds is only OpenDSS's default (400 A "
+            "for a line, 1,000 kVA for a transformer), so those limits say little about the real feeder: "
+            "state normamps in its files."
         )
-    )
-    defaults = sum(limit.rating_source == "default" for limit in limits)
-    yield "By rating, no line or transformer that began within its normal rating may exceed it." + (
-        f" At {defaults} of {len(limits)} buses the rating that binds is only OpenDSS's default (400 A for a "
-        "line, 1,000 kVA for a transformer), so those limits say little about the real feeder: state normamps in its files."
-        if defaults
-        else ""
-    )
+    yield thermal
     if any(COLLAPSE in (limit.voltage_binding_node, limit.thermal_binding_element) for limit in limits):
-        yield f'"{COLLAPSE}" means that the power flow has no solution beyond that load, before anything else binds.'
+        yield f'"{COLLAPSE}" means that the power flow has no solution with more, before anything else binds.'
 
 
 def _summarise(feeder: Feeder, limits: Sequence[Limit], notes: Sequence[str]) -> None:

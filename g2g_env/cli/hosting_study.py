@@ -91,9 +91,13 @@ def run(args: argparse.Namespace, master: Path | None) -> int:
         feeder = load_feeder(master, source_pu=args.source_pu)
         source = bare_system(feeder, named_buses(feeder, args.bus), args.budget)
     settings = EnvSettings(
-        source, grid=args.grid, workloads=args.workloads, serving=args.serving or ("queue" if args.field else None),
-        sensors=_sensors(args.sensors or ("field" if args.field else None)), outlook=args.outlook or args.field or None,
-    )  # fmt: skip
+        source,
+        grid=args.grid,
+        workloads=args.workloads,
+        serving=args.serving or ("queue" if args.field else None),
+        sensors=_sensors(args.sensors or ("field" if args.field else None)),
+        outlook=args.outlook or args.field or None,
+    )
     system = resolve_system(settings)
     buses = named_buses(system.feeder, args.bus) or list(dict.fromkeys(site.bus for site in system.sites))
     scenarios, origin = _scenarios(system, args)
@@ -147,7 +151,7 @@ def _sensors(text: str | None) -> dict[str, float] | bool | None:
 
 
 def _scenarios(system: System, args: argparse.Namespace) -> tuple[Sequence[Scenario], str]:
-    """A library is screened at the system's own size, for scenarios that violate there, so it is no default."""
+    """A library holds only scenarios that violate at the system's own size, so it is not the default."""
     if args.scenarios:
         return [load_scenario(path) for path in args.scenarios], "scenario file(s)"
     if args.split:
@@ -167,7 +171,8 @@ def _print(study: Study, rows: Sequence[Row]) -> None:
     say_wrapped("Budget", f"{budget}. Overvoltage, which a load does not cause, counts in Violation only.")
     say_wrapped(
         "Size",
-        "base load and replicas at batch size 128. Tokens are compared with none's at the same size; under 0%, an agent serves more.",
+        "Base load and replicas at batch size 128. "
+        "Tokens are compared with none's at the same size; under 0%, an agent serves more.",
     )
     shown = {key: column for key, column in _COLUMNS.items() if any(key in row for row in rows)}
     columns = (Column(header, justify="right", no_wrap=True) for header, _ in shown.values())

@@ -19,11 +19,13 @@ from g2g_env.errors import InputError
 from g2g_env.files.text import write_atomic
 from g2g_env.grid import FastGrid, load_feeder
 from g2g_env.hosting.draft import LEAST_SITE_KW
+from g2g_env.hosting.estimates import promising
 from g2g_env.hosting.gains import AGENTS
 from g2g_env.hosting.inputs import master_path
 from g2g_env.hosting.reach import ReachGauge
 from g2g_env.hosting.reasons import reasons
-from g2g_env.hosting.sizing import SLOW_COST, Design, design_task, promising
+from g2g_env.hosting.sizing import SLOW_COST, Design, design_task
+from g2g_env.ids import builtin_name
 from g2g_env.scenarios import Library, System
 from g2g_env.scenarios.library import SPLIT_SIZES
 
@@ -38,15 +40,17 @@ _SIZES = (
     (SLOW_COST, {"train": 96, "val": 32, "test": 48, "stress": 16}),
     (float("inf"), {"train": 8, "val": 4, "test": 8, "stress": 4}),
 )
-_DESCRIPTION = """Write a commented system.yaml and a screened library.json for an OpenDSS feeder, ready for `g2g
-train` and `g2g evaluate`. Buses and sizes are chosen so that voltages leave the band and batch sizes can mend
-it. Nodes that no batch size can bring into band are set aside, and the reward and OFO's gains are scaled."""
+_DESCRIPTION = """Write a commented system.yaml and a screened library.json for an OpenDSS feeder, ready for
+`g2g train` and `g2g evaluate`. Buses and sizes are chosen so that voltages leave the band and batch sizes can
+mend it. Nodes that no batch size can bring into band are set aside. The reward and OFO's gains are scaled."""
 
 
 def main(argv: list[str]) -> int:
     args = _arguments(argv)
     if (master := master_path(args.master)) is None:
-        cause = "is a system already" if Path(args.master).exists() else "is no file"
+        cause = (
+            "is a system already" if builtin_name(args.master) or Path(args.master).exists() else "is no file"
+        )
         raise InputError(
             f"{args.master}: {cause}. Name an OpenDSS master file, or ieee13, ieee34 or ieee123."
         )

@@ -6,14 +6,15 @@ from itertools import compress
 
 import numpy as np
 
+from g2g_env.errors import InputError
 from g2g_env.grid import Feeder
 from g2g_env.hosting.draft import LEAST_SITE_KW, Draft
+from g2g_env.hosting.estimates import candidates
 from g2g_env.hosting.flexibility import estimated_limit_mw
 from g2g_env.hosting.gains import ofo_gains
 from g2g_env.hosting.limits import in_band
 from g2g_env.hosting.resizing import Resizer
 from g2g_env.hosting.siting import Survey
-from g2g_env.hosting.sizing import candidates
 from g2g_env.scenarios import System
 
 _FIRST_SITE_KW = 1000.0
@@ -25,6 +26,8 @@ def bare_system(feeder: Feeder, buses: Sequence[str], budget_pu_s: float) -> Sys
     It is sized near its limit, since that is where OFO's gains must fit.
     """
     begun_out = list(compress(feeder.node_names, ~in_band(feeder.base_voltages_pu)))
+    if {*feeder.node_names} <= {*begun_out, *feeder.nodes_named(feeder.source_bus)}:
+        raise InputError(f"{feeder.path}: no node begins in band. Set the source's voltage with --source-pu.")
     draft = Draft(feeder, dict.fromkeys(buses, _FIRST_SITE_KW), ignored={"out of band": begun_out})
     system = draft.system()
     limit_mw = estimated_limit_mw(Resizer(system, candidates(system, 8), buses), budget_pu_s)

@@ -38,7 +38,7 @@ def ofo_gains(total_kw: float, sites: int, drop_pu_per_kw: float, nodes: float) 
 
 @dataclass(frozen=True)
 class Rehearsal:
-    """How `AGENTS` did in the scenarios that a library's screen would admit. Arrays are (agents, scenarios)."""
+    """How `AGENTS` did in the scenarios that a library would admit. Arrays are (agents, scenarios)."""
 
     admitted_share: float
     violation_pu_s: Floats

@@ -118,7 +118,7 @@ def reach_warning(settings: EnvSettings) -> str | None:
 
 
 def judged_scenarios(library: Library, split: str = "train") -> Sequence[Scenario]:
-    """A split, or else another that the library has. `stress` is meant to be partly beyond reach: it is last."""
+    """A split, or else another of the library. `stress` comes last: it is meant to be partly out of reach."""
     filled = [name for name, recipes in library.recipes.items() if recipes]
     return library[min(filled, key=lambda name: (name == "stress", name != split), default=split)]
 
@@ -131,31 +131,33 @@ def warning_for(system: System, reach: Reach) -> str | None:
     beyond_pu_s = reach.beyond_pu_s.mean(axis=0)
     if reach.beyond_share <= 0.5 or beyond_pu_s.sum() < _NOTICEABLE_PU_S:
         return None
-    worst = [system.node_names[node] for node in np.argsort(-beyond_pu_s)[: (beyond_pu_s > 0).sum()]]
-    base_pu = dict(zip(system.feeder.node_names, system.feeder.base_voltages_pu, strict=True))
-    begun_out = np.array([not LOW_PU <= base_pu[node] <= HIGH_PU for node in system.node_names])
-    if beyond_pu_s[begun_out].sum() > beyond_pu_s.sum() / 2:
-        named = [node for node in worst if not LOW_PU <= base_pu[node] <= HIGH_PU]
-        remedy = (
-            f"Most of it is at {len(named)} node(s) that are out of band with nothing attached "
-            f"({_some(named)}). List them under `ignore_buses` in the system file, which takes patterns, "
-            "or set `taps` or `source_pu`"
+    at_rest_pu = dict(zip(system.feeder.node_names, system.feeder.base_voltages_pu, strict=True))
+    base_pu = np.array([at_rest_pu[node] for node in system.node_names])
+    below_pu_s, above_pu_s = reach.below_pu_s.mean(axis=0), reach.above_pu_s.mean(axis=0)
+    inherited_pu_s = below_pu_s * (base_pu < LOW_PU) + above_pu_s * (base_pu > HIGH_PU)
+
+    def nodes(pu_s: Floats) -> str:
+        worst = [system.node_names[node] for node in np.argsort(-pu_s)[: (pu_s > 0).sum()]]
+        return (
+            f"{len(worst)} node(s) ({', '.join(worst[:_MOST_NAMED])}{', ...' * (len(worst) > _MOST_NAMED)})"
         )
-    elif reach.below_pu_s.sum() > reach.above_pu_s.sum():
+
+    if inherited_pu_s.sum() > beyond_pu_s.sum() / 2:
         remedy = (
-            f"Even the smallest batch sizes leave {len(worst)} node(s) too low ({_some(worst)}). Make the "
-            "datacenters or loads smaller, raise `taps` or `source_pu`, or list them under `ignore_buses`"
+            f"Most of it is at {nodes(inherited_pu_s)} that are out of band with nothing attached. List "
+            "them under `ignore_buses` in the system file, which takes patterns, or set `taps` or `source_pu`"
+        )
+    elif below_pu_s.sum() > above_pu_s.sum():
+        remedy = (
+            f"Even the smallest batch sizes leave {nodes(below_pu_s)} too low. Make the datacenters or loads "
+            "smaller, raise `taps` or `source_pu`, or list the nodes under `ignore_buses`"
         )
     else:
         remedy = (
-            f"Even the largest batch sizes leave {len(worst)} node(s) too high ({_some(worst)}). Make the PV "
-            "smaller, lower `taps` or `source_pu`, or list them under `ignore_buses`"
+            f"Even the largest batch sizes leave {nodes(above_pu_s)} too high. Make the PV smaller, lower "
+            "`taps` or `source_pu`, or list the nodes under `ignore_buses`"
         )
     return (
         f"about {reach.beyond_share:.0%} of the violation ({beyond_pu_s.sum():,.0f} pu·s an episode) is "
         f"beyond any agent's reach, so all agents will look alike. {remedy}. {resize}"
     )
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:_MOST_NAMED]) + (", ..." if names[_MOST_NAMED:] else "")

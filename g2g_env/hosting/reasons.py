@@ -2,8 +2,9 @@
 
 from g2g_env.grid.band import LOW_PU
 from g2g_env.hosting.draft import BASE_SHARE, BUSY_SHARE
+from g2g_env.hosting.estimates import NEIGHBOUR_SHARE, STUCK_SHARE
 from g2g_env.hosting.limits import line_kv
-from g2g_env.hosting.sizing import NEIGHBOUR_SHARE, STUCK_SHARE, Design
+from g2g_env.hosting.sizing import Design
 
 
 def reasons(design: Design, *, buses_given: bool, size_given: bool) -> dict[str, str]:
@@ -14,8 +15,8 @@ def reasons(design: Design, *, buses_given: bool, size_given: bool) -> dict[str,
     return {
         "datacenters": f"{_placing(design, buses_given)} {_size(design, size_given)}{_loading(design)}",
         "pv_kw": (
-            f"{pv_kw:g} kW at {pv_bus}. It moves the weakest nodes about {NEIGHBOUR_SHARE:.0%} as much as the "
-            "datacenters do, which is about what batch sizes can answer."
+            f"{pv_kw:g} kW at {pv_bus}. It moves the weakest nodes about {NEIGHBOUR_SHARE:.0%} as much as "
+            "the datacenters do, which is about what batch sizes can answer."
         ),
         "load_kw": f"{load_kw:g} kW at {load_bus}, " + (
             "which is what it takes to bring the feeder to the band's edge with datacenters of this size."
@@ -53,8 +54,8 @@ def _size(design: Design, given: bool) -> str:
     sized = "At the size you gave," if given else "The size was raised until"
     return (
         f"{sized} {design.promising_share:.0%} of the scenarios drawn take nodes such as {node} out of band "
-        f"in a way that batch sizes can mend. The size is the draw at batch size 128 with {BUSY_SHARE:.0%} of "
-        f"the GPUs in use; {BASE_SHARE:.0%} of it is base load."
+        f"in a way that batch sizes can mend. The size is the draw at batch size 128 with {BUSY_SHARE:.0%} "
+        f"of the GPUs in use; {BASE_SHARE:.0%} of it is base load."
     )
 
 
@@ -63,8 +64,8 @@ def _loading(design: Design) -> str:
     if loading <= 1:
         return ""
     return (
-        f" The task is about voltage alone: {element} would carry about {loading:.0%} of its normal rating, or "
-        "of its base load if that is more."
+        f" The task is about voltage alone: {element} would carry about {loading:.0%} of its normal "
+        "rating (or of its base load, if that is more)."
     )
 
 

@@ -26,11 +26,12 @@ def write_utility_feeder(path, *, poles=12, source_pu=1.03, load_mult=1.0, km_pe
         for home in range(homes):
             name, phase = f"s{pole}_{home}", rng.randint(1, 3)
             lines += [
-                f"New Transformer.{name} phases=1 buses=[{bus}.{phase} {name}.1] kvs=[7.2 0.24] kvas=[25 25] "
-                "xhl=2 %loadloss=1.4",
+                f"New Transformer.{name} phases=1 buses=[{bus}.{phase} {name}.1] kvs=[7.2 0.24] "
+                "kvas=[25 25] xhl=2 %loadloss=1.4",
                 f"New Line.{name} phases=1 bus1={name}.1 bus2={name}_m.1 linecode=drop "
                 f"length={rng.expovariate(12) + 0.02:.3f} units=km",
-                f"New Load.{name} phases=1 bus1={name}_m.1 kv=0.24 kw={rng.uniform(4, 16):.1f} pf=0.92 model=4",
+                f"New Load.{name} phases=1 bus1={name}_m.1 kv=0.24 kw={rng.uniform(4, 16):.1f} pf=0.92 "
+                "model=4",
             ]
     lines += [f"Set LoadMult={load_mult}", "Set VoltageBases=[69 12.47 0.416]", "CalcVoltageBases"]
     path.write_text("\n".join(lines))
