@@ -16,6 +16,7 @@ from g2g_env.datacenter.queueing import (
     slots_of,
 )
 from g2g_env.datacenter.replay import ReplayDatacenter
+from g2g_env.datacenter.replay_kernel import blend
 from g2g_env.datacenter.replay_state import Fleet, ReplayState
 from g2g_env.errors import InputError, located
 from g2g_env.sim import Clock, Deployment, Episode, Scenario, Series, Site
@@ -70,10 +71,8 @@ class Requests(Struct):
 @part
 def _throughput_tok_s(fleet: Fleet, d: int, position: float) -> float:
     lower = int(position)
-    below, above = fleet.points[d, lower], fleet.points[d, lower + (position > lower)]
-    return float(
-        below.throughput_tok_s + (position - lower) * (above.throughput_tok_s - below.throughput_tok_s)
-    )
+    below, above = fleet.points[d, np.uint64(lower)], fleet.points[d, np.uint64(lower + (position > lower))]
+    return blend(below.throughput_tok_s, above.throughput_tok_s, position - lower)
 
 
 @stage

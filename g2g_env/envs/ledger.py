@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from g2g_env.envs.scans import exceedance as exceedance
+from g2g_env.envs.scans import extremes
 from g2g_env.grid.band import HIGH_PU, LOW_PU
 from g2g_env.sim import Clock, DatacenterState, GridState
 from g2g_env.sim.arrays import Floats, Ints, Records, record
-from g2g_env.sim.jit import part, reduction
+from g2g_env.sim.jit import part
 from g2g_env.sim.stages import stage
 from g2g_env.sim.structs import Struct
 
@@ -68,30 +70,10 @@ class Tick(Struct):
     """(sites + 1,): where each zone's nodes begin."""
 
 
-@reduction
-def _extremes(voltages_pu: Floats) -> tuple[float, float]:
-    lowest, highest = 10.0, 0.0
-    for node in range(len(voltages_pu)):
-        lowest, highest = min(lowest, voltages_pu[node]), max(highest, voltages_pu[node])
-    return lowest, highest
-
-
-@reduction
-def exceedance(voltages_pu: Floats) -> tuple[float, float, float]:
-    """How many of these voltages are out of band, by how much in sum, and by how much in squares."""
-    outside = total = squares = 0.0
-    for node in range(len(voltages_pu)):
-        excess = max(max(LOW_PU - voltages_pu[node], voltages_pu[node] - HIGH_PU), 0.0)
-        outside += 1.0 if excess > 0 else 0.0
-        total += excess
-        squares += excess * excess
-    return outside, total, squares
-
-
 @part
 def summarise(voltages_pu: Floats, seconds: float, zone: Any) -> None:
     """Bring a `ZONE` up to date with its nodes' voltages, which have lasted `seconds`."""
-    lowest, highest = _extremes(voltages_pu) if len(voltages_pu) else (1.0, 1.0)
+    lowest, highest = extremes(voltages_pu)
     zone.lowest_pu, zone.highest_pu, zone.outside = lowest, highest, 0.0
     if lowest < LOW_PU or highest > HIGH_PU:
         zone.outside, excess, squares = exceedance(voltages_pu)

@@ -56,6 +56,13 @@ def inline(function: Callable[P, R]) -> Callable[P, R]:
     return _compile(function, forceinline=True)
 
 
+def lane_sum(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a sum that may be reordered so as to vectorise, but that keeps its NaNs."""
+    return _compile(
+        function, cached=False, fastmath={"contract", "reassoc"}, _nrt=False, no_cpython_wrapper=True
+    )
+
+
 def reduction(function: Callable[P, R]) -> Callable[P, R]:
     """Compile sums and extremes over finite numbers, which vectorise only if they may be reordered."""
     return _compile(function, fastmath=True)

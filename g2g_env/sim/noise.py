@@ -18,6 +18,7 @@ _EDGES = np.array(
     [NormalDist().inv_cdf(min(max(edge, 1), _CELLS - 1) / _CELLS) for edge in range(_CELLS + 1)]
 )
 _TAIL_START = float(_EDGES[-1])
+_CENTRAL_EDGES, _CENTRAL_WIDTHS = np.r_[np.nan, _EDGES[1:-2], np.nan], np.diff(_EDGES)
 _MIDDLES = np.array([NormalDist().inv_cdf((cell + 0.5) / _CELLS) for cell in range(_CELLS)], np.float32)
 _DRAWS_PER_KEY = 64 // _CELL_BITS
 
@@ -48,16 +49,21 @@ def _normal_tail(key: np.uint64) -> float:
 
 
 @inline
+def central_normal(key: np.uint64) -> float:
+    """`normal` without a branch, for a loop that is to vectorise. NaN stands for a draw in a tail."""
+    cell = key >> np.uint64(64 - _CELL_BITS)
+    within = uniform(key) * _CELLS - float(np.int64(cell))
+    draw: float = _CENTRAL_EDGES[cell] + within * _CENTRAL_WIDTHS[cell]
+    return draw
+
+
+@inline
 def normal(key: np.uint64) -> float:
     """The standard normal draw that a key stands for, read from a table: far cheaper than logarithms."""
-    position = uniform(key) * _CELLS
-    cell = int(position)
-    if cell == 0:
-        return -_normal_tail(key)
-    if cell == _CELLS - 1:
-        return _normal_tail(key)
-    draw: float = _EDGES[cell] + (position - cell) * (_EDGES[cell + 1] - _EDGES[cell])
-    return draw
+    draw = central_normal(key)
+    if draw == draw:
+        return draw
+    return _normal_tail(key) if uniform(key) > 0.5 else -_normal_tail(key)
 
 
 @part
