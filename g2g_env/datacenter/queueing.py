@@ -1,7 +1,5 @@
 """Requests as a fluid: a batch size limits admission, so running requests rise at once and fall slowly."""
 
-from math import log
-
 import numpy as np
 
 from g2g_env.datacenter.profile import Profile
@@ -53,10 +51,21 @@ def admit(
 
 
 @inline
+def _log_ratio(high: float, low: float) -> float:
+    """Half of log(high / low) by its series, which is exact to 1e-7 up to a ratio of 2 and always rises."""
+    t, total = (high - low) / (high + low), 0.0
+    for odd in (13, 11, 9, 7, 5, 3, 1):
+        total = total * (t * t) + 1 / odd
+    return total * t
+
+
+@inline
 def ladder_position(slots: Floats, rung: int, running: float) -> float:
     """Where `running` requests stand among `slots` (rungs,), in log2 of their number: at `rung` or above."""
-    if running > slots[rung]:
-        for upper in range(rung + 1, len(slots)):
-            if slots[upper] >= running:
-                return upper - log(slots[upper] / running) / log(slots[upper] / slots[upper - 1])
+    upper = 0
+    for candidate in range(len(slots) - 1, 0, -1):  # with no branch, since none could be predicted
+        upper = candidate if (candidate > rung) & (slots[candidate] >= running) else upper
+    above, below = slots[upper], slots[max(upper - 1, 0)]
+    if (running > slots[rung]) & (upper > 0):
+        return upper - _log_ratio(above, running) / _log_ratio(above, below)
     return float(rung)

@@ -51,8 +51,10 @@ class QueueState(ReplayState):
     waited_s: Floats
     time_s: Floats
     _demands: SeriesTable
-    _full_backlog: Floats
-    """The waiting requests at one replica that make a backlog of 1."""
+    _per_token: Floats
+    """One over the true mean output length."""
+    _per_waiting: Floats
+    """The backlog that one waiting request at each replica makes."""
     _sharing: Floats
     """The replicas among which the waiting requests are shared: the last count that was above 0."""
 
@@ -85,7 +87,7 @@ def _queue(
         stay_share = max(1 - tick_s / requests.patience_s, 0.0)
         for d in range(len(requests.slots)):
             slots, rung, replicas = requests.slots[d], state.rung[world, d], state.replicas[world, d]
-            per_token = 1 / (requests.output_tokens[d] * state._errors[world, d].output_tokens)
+            per_token = state._per_token[world, d]
             state.demand[world, d] = demand = value_at(state._demands, world, d, now_s)
             state.arrivals_per_s[world, d] = arrivals_per_s = demand * requests.reference_tok_s[d] * per_token
             before = state.waiting[world, d]
@@ -101,7 +103,7 @@ def _queue(
                 waiting = everywhere / state._sharing[world, d]
             state.running[world, d], state.waiting[world, d] = running, everywhere
             state.position[world, d] = ladder_position(slots, rung, running)
-            state.backlog[world, d] = waiting / state._full_backlog[world, d]
+            state.backlog[world, d] = waiting * state._per_waiting[world, d]
             state.arrived[world, d] += arrivals_per_s * tick_s * replicas
             state.dropped[world, d] += before * (1 - stay_share)
             state.waited_s[world, d] += everywhere * tick_s
@@ -138,7 +140,8 @@ class QueueingDatacenter(ReplayDatacenter):
             **figures,
             time_s=np.zeros(worlds),
             _demands=SeriesTable(*shape),
-            _full_backlog=np.ones(shape),
+            _per_token=np.ones(shape),
+            _per_waiting=np.ones(shape),
             _sharing=np.ones(shape),
         )
 
@@ -149,12 +152,13 @@ class QueueingDatacenter(ReplayDatacenter):
             getattr(state, name)[worlds] = 0
         state.time_s[worlds] = [episode.start_s for episode in episodes]
         state.position[worlds], state._sharing[worlds] = state.rung[worlds], 1
-        for world, episode in zip(worlds.tolist(), episodes, strict=True):
-            demands, state._full_backlog[world] = episode.scenario.prepared(key, self._prepare_demand)
+        means = np.empty((len(worlds), len(self.deployments)))
+        for row, (world, episode) in enumerate(zip(worlds.tolist(), episodes, strict=True)):
+            demands, means[row] = episode.scenario.prepared(key, self._prepare_demand)
             state._demands.load(world, demands)
-        tokens = requests.output_tokens * state._errors["output_tokens"][worlds]
-        full = state._full_backlog[worlds] * requests.reference_tok_s / tokens * requests.patience_s
-        state._full_backlog[worlds] = np.where(full > 0, full, np.inf)
+        state._per_token[worlds] = 1 / (requests.output_tokens * state._errors["output_tokens"][worlds])
+        full = means * requests.reference_tok_s * state._per_token[worlds] * requests.patience_s
+        state._per_waiting[worlds] = 1 / np.where(full > 0, full, np.inf)
 
     def _positioning(self, clock: Clock) -> Stage:
         return Stage(_queue, self.requests, self.fleet, self.state, clock)

@@ -162,25 +162,28 @@ class DiscreteActions(ActionMap):
 
 
 class ContinuousActions(ActionMap):
-    """For each head, from 0 to 1: the wanted position of log2(batch) on its ladder, or among its choices."""
+    """For each head, from -1 to 1: the wanted position of log2(batch) on its ladder, or among its choices."""
 
     reduced = True
 
     def space(self) -> Space[Any]:
-        return Box(0.0, 1.0, (len(self.heads),), np.float32)
+        return Box(-1.0, 1.0, (len(self.heads),), np.float32)
 
     def encoded(self, chosen: Ints, rung: Ints) -> Any:
         count = rung.shape[1]
         positions = (np.asarray(chosen) / (self.choices - 1)).astype(np.float32)
         wanted = np.clip(rung + np.asarray(chosen)[:, :count] - HOLD, 0, self._top_rung)
         positions[:, :count] = self._position[np.arange(count), wanted]
-        return positions
+        return 2 * positions - 1
 
     def masks(self, rung: Ints) -> Bools:
         raise InputError("action_mode='continuous' has no masks: every position is allowed.")
 
     def _reduce(self, given: ArrayLike, rung: Ints) -> Ints:
-        positions, count = self._checked(given, (len(rung), len(self.heads))).clip(0, 1), rung.shape[1]
+        positions, count = (
+            (self._checked(given, (len(rung), len(self.heads))).clip(-1, 1) + 1) / 2,
+            rung.shape[1],
+        )
         chosen: Ints = np.rint(positions * (self.choices - 1)).astype(np.int64)
         each, wanted = np.arange(count), 2 * positions[:, :count]
         here = self._position[each, rung]
@@ -203,7 +206,9 @@ class ContinuousActions(ActionMap):
             )
         if not np.isfinite(positions).all():
             head = np.argwhere(~np.isfinite(positions))[0, 1]
-            raise InputError(f"The action for {self.names[head]} is not finite. Give a position from 0 to 1.")
+            raise InputError(
+                f"The action for {self.names[head]} is not finite. Give a position from -1 to 1."
+            )
         return positions
 
 

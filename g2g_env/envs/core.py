@@ -214,7 +214,9 @@ class Core:
         task = self.task
         kept = (state.ledger.outcome.shape, *map(len, state.plugins))
         if kept != (self.ledger.outcome.shape, len(task.features.members), len(task.terms.members)):
-            raise InputError("This state is from an env with other worlds, reward parts or features.")
+            raise InputError(
+                "This state is from an env with other components, worlds, reward parts or features."
+            )
         self.simulation.set_state(state.simulation)
         task.scorer.state, self.resets, self._observed = deepcopy(state.ledger), state.resets.copy(), False
         task.features.state, task.terms.state = self._copied(state.plugins)

@@ -7,13 +7,18 @@ import pytest
 
 from g2g_env import InputError
 from g2g_env.grid.controllers import TapSchedule
+from g2g_env.ids import ENV_IDS, FIELD_SYSTEMS
 from g2g_env.scenarios import Scenario
 
-ENV_ID = "g2g/IEEE34-2DC-v0"
 OPTIONS = {"obs_mode": "full-voltage", "episode": "random", "window_s": 40}
 ACTIONS = np.random.default_rng(0).integers(3, size=(40, 5))
 
 both_grids = pytest.mark.parametrize("grid", ["fast", "opendss"])
+
+
+@pytest.fixture(params=["ieee34-2dc", *FIELD_SYSTEMS])
+def env_id(request):
+    return ENV_IDS[request.param]
 
 
 def play(env, actions=ACTIONS):
@@ -26,8 +31,8 @@ def episode(env, seed=7):
 
 
 @both_grids
-def test_a_seed_gives_one_episode_after_any_other_and_interleaved(grid):
-    first, second = (gym.make(ENV_ID, grid=grid, **OPTIONS) for _ in range(2))
+def test_a_seed_gives_one_episode_after_any_other_and_interleaved(env_id, grid):
+    first, second = (gym.make(env_id, grid=grid, **OPTIONS) for _ in range(2))
     expected = episode(first)
     assert not np.array_equal(episode(first, seed=8), expected)
     assert np.array_equal(episode(first), expected)
@@ -39,8 +44,8 @@ def test_a_seed_gives_one_episode_after_any_other_and_interleaved(grid):
 
 @both_grids
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
-def test_a_copy_made_mid_episode_goes_on_alike(grid, clone):
-    env = gym.make(ENV_ID, grid=grid, **OPTIONS)
+def test_a_copy_made_mid_episode_goes_on_alike(env_id, grid, clone):
+    env = gym.make(env_id, grid=grid, **OPTIONS)
     env.reset(seed=7)
     play(env, ACTIONS[:15])
     twin = clone(env)
@@ -49,8 +54,8 @@ def test_a_copy_made_mid_episode_goes_on_alike(grid, clone):
 
 
 @both_grids
-def test_snapshots_and_what_if_leave_no_trace(grid):
-    env, other = (gym.make(ENV_ID, grid=grid, **OPTIONS).unwrapped for _ in range(2))
+def test_snapshots_and_what_if_leave_no_trace(env_id, grid):
+    env, other = (gym.make(env_id, grid=grid, **OPTIONS).unwrapped for _ in range(2))
     expected = episode(env)
     following = env.reset()[0]
     env.reset(seed=7)
@@ -67,9 +72,9 @@ def test_snapshots_and_what_if_leave_no_trace(grid):
         gym.make("g2g/IEEE13-1DC-v0", grid=grid).unwrapped.set_state(state)
 
 
-def test_spawned_workers_give_the_same_episode():
-    expected = episode(gym.make(ENV_ID, **OPTIONS))
-    envs = gym.make_vec(f"g2g_env:{ENV_ID}", 2, "async", {"context": "spawn"}, **OPTIONS)
+def test_spawned_workers_give_the_same_episode(env_id):
+    expected = episode(gym.make(env_id, **OPTIONS))
+    envs = gym.make_vec(f"g2g_env:{env_id}", 2, "async", {"context": "spawn"}, **OPTIONS)
     envs.reset(seed=[3, 7])
     rows = [np.append(*(part[1] for part in envs.step(np.tile(action, (2, 1)))[:2])) for action in ACTIONS]
     envs.close()
@@ -80,9 +85,9 @@ def test_spawned_workers_give_the_same_episode():
     ("worlds", "slot", "options"),
     [(1, 0, {}), (5, 3, {}), (70, 69, {}), (70, 40, {"threads": 2}), (3, 1, {"grid": "opendss"})],
 )
-def test_any_slot_of_a_vector_env_gives_the_single_envs_episodes(worlds, slot, options):
-    single = gym.make(ENV_ID, grid=options.get("grid", "fast"), **OPTIONS)
-    envs = gym.make_vec(ENV_ID, worlds, **OPTIONS, **options)
+def test_any_slot_of_a_vector_env_gives_the_single_envs_episodes(env_id, worlds, slot, options):
+    single = gym.make(env_id, grid=options.get("grid", "fast"), **OPTIONS)
+    envs = gym.make_vec(env_id, worlds, **OPTIONS, **options)
     envs.action_space.seed(0)
     assert envs.reset(seed=100 - slot)[0][slot] == pytest.approx(single.reset(seed=100)[0], abs=1e-6)
     for _ in range(2):
@@ -101,9 +106,9 @@ def test_any_slot_of_a_vector_env_gives_the_single_envs_episodes(worlds, slot, o
         assert not rewards.any() and not truncated.any()
 
 
-def test_the_vector_env_matches_gymnasiums_own_when_episodes_end_apart():
+def test_the_vector_env_matches_gymnasiums_own_when_episodes_end_apart(env_id):
     options = {"grid": "fast", "episode": "violation", "split": "val"}
-    ours, theirs = (gym.make_vec(ENV_ID, 3, mode, **options) for mode in ("vector_entry_point", "sync"))
+    ours, theirs = (gym.make_vec(env_id, 3, mode, **options) for mode in ("vector_entry_point", "sync"))
     wrapped = gym.wrappers.vector.RecordEpisodeStatistics(ours)
     assert np.array_equal(wrapped.reset(seed=1)[0], theirs.reset(seed=1)[0])
     endings, hold = [], np.ones((3, 5), np.int64)
@@ -119,8 +124,8 @@ def test_the_vector_env_matches_gymnasiums_own_when_episodes_end_apart():
     assert min(endings) == 1
 
 
-def test_returned_arrays_are_fresh():
-    envs = gym.make_vec(ENV_ID, 2)
+def test_returned_arrays_are_fresh(env_id):
+    envs = gym.make_vec(env_id, 2)
     envs.reset(seed=0)
     first = envs.step(np.zeros((2, 5), np.int64))
     kept = copy.deepcopy(first)
@@ -153,8 +158,8 @@ def test_envs_that_share_a_scenario_find_their_own_violation_windows():
 
 
 @pytest.mark.parametrize("begun", [False, True])
-def test_a_vector_env_never_steps_worlds_whose_reset_was_refused(begun):
-    envs = gym.make_vec(ENV_ID, 2)
+def test_a_vector_env_never_steps_worlds_whose_reset_was_refused(env_id, begun):
+    envs = gym.make_vec(env_id, 2)
     if begun:
         envs.reset(seed=0)
     with pytest.raises(InputError, match="unknown bus"):
