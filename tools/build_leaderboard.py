@@ -21,11 +21,12 @@ from g2g_env.benchmark.evaluation import Failure, evaluate
 from g2g_env.benchmark.result import Entrant, load_result
 from g2g_env.benchmark.trial import Trial, plan_trial
 from g2g_env.errors import InputError
-from g2g_env.ids import ENV_IDS, PAPER_SYSTEMS
+from g2g_env.ids import ENV_IDS, IDEAL_SYSTEMS, PAPER_SYSTEMS
 
 LEADERBOARD = Path(__file__).resolve().parent.parent / "leaderboard"
 SPLITS = ("test", "stress")
-EVERYWHERE = ("none", "fixed-128", "fixed-min", "droop", "ofo", "mpc", "oracle")
+EVERYWHERE = ("none", "fixed-128", "fixed-min", "droop", "ofo", "rule", "mpc", "oracle")
+IDEAL = ("ofo-tuned",)  # on a Field task, `ofo` itself is tuned
 SEVERAL_SITES = ("droop-local", "ofo-local")
 DECENTRALISED = ("ippo", "mappo")
 PPO, TRAINING_SEEDS = "ppo", 5
@@ -34,8 +35,9 @@ TRACES, TRACE_POINTS = 2, 120  # coarse, to keep the committed files small
 
 def lineup(system: str, folder: Path) -> Iterator[tuple[str, Path | None]]:
     """Each entry on a system, with its policy file if it has one for each training seed."""
-    several, paper = not system.endswith("-1dc"), system in PAPER_SYSTEMS
-    for agent in EVERYWHERE + SEVERAL_SITES * several + DECENTRALISED * (several and paper):
+    several, paper = "-1dc" not in system, system in PAPER_SYSTEMS
+    agents = EVERYWHERE + IDEAL * (system in IDEAL_SYSTEMS) + SEVERAL_SITES * several
+    for agent in agents + DECENTRALISED * (several and paper):
         yield agent, None
     if paper:
         policies = sorted((folder / "policies").glob(f"{PPO}-{system}-seed*.safetensors"))
@@ -49,7 +51,7 @@ def is_current(path: Path, entrant: Entrant, trial: Trial) -> bool:
         stored = load_result(path)
     except InputError:
         return False
-    if stored.agent != entrant or stored.conditions != trial.conditions(agent_of(entrant)):
+    if stored.agent != entrant or stored.conditions.differences(trial.conditions(agent_of(entrant))):
         return False
     probe = evaluate(entrant, replace(trial, scenarios=trial.scenarios[:1]))
     return all(np.isclose(stored.metrics[name][0], new, 1e-6, 1e-6) for name, (new,) in probe.metrics.items())
@@ -71,7 +73,7 @@ def refresh(folder: Path, system: str, split: str, agent: str, policy: Path | No
 
 
 def main(argv: list[str] | None = None) -> int:
-    agents = [*EVERYWHERE, *SEVERAL_SITES, *DECENTRALISED, PPO]
+    agents = [*EVERYWHERE, *IDEAL, *SEVERAL_SITES, *DECENTRALISED, PPO]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     for name, choices in (("envs", list(ENV_IDS)), ("agents", agents), ("splits", list(SPLITS))):
         parser.add_argument(
