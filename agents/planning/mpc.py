@@ -1,20 +1,19 @@
 """The planner that knows only the present and the past."""
 
-from functools import partial
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from g2g_env.envs import Agent, View
-from g2g_env.envs.reward import exceedance
+from g2g_env.envs.ledger import exceedance
 from g2g_env.envs.settings import require_count
 from g2g_env.sim.arrays import Floats, Ints, Singles
 from g2g_env.sim.jit import kernel
 
+from .estimation import Estimator
 from .planner import ANY_RUNGS, Outlook, Planner
-from .tracking import COLUMNS, JITTER, MEAN, VARIANCE, track
+from .queue_mpc import QueueMPC
+from .tracking import COLUMNS, MEAN, site_variance_kw2, track
 
-_DRIFT_SHARE = 0.03
-"""How far a site's power may drift before the next plan, as a share of what its ladders span."""
 _ALARM_RATIO = 2.0
 
 
@@ -24,18 +23,38 @@ def _squared_excess(voltages_pu: Floats) -> Floats:
 
 
 class MPC(Agent):
-    """Plans as the oracle does, but expects the present to last for `horizon_s`.
+    """Plans as the oracle does, but for `horizon_s` and on what it can measure.
 
-    It plans again every `replan_s`, and at once when the voltage penalty has more than doubled.
+    It plans again every `replan_s`, and at once when it is surprised. The horizon defaults to 600 s,
+    and to 1,200 s with queues, since a drain can take ten minutes.
     """
 
-    def __init__(self, horizon_s: int = 600, replan_s: int = 20) -> None:
-        require_count("horizon_s", horizon_s)
+    def __init__(self, horizon_s: int | None = None, replan_s: int = 20) -> None:
+        if horizon_s is not None:
+            require_count("horizon_s", horizon_s)
         require_count("replan_s", replan_s)
         self.horizon_s, self.replan_s = horizon_s, replan_s
 
     def setup(self, view: View) -> None:
-        self._planner = Planner(view.system)
+        kind, horizon_s = (QueueMPC, 1200) if view.system.serving == "queue" else (_InstantMPC, 600)
+        self._control: Agent = kind(self.horizon_s or horizon_s, self.replan_s)
+        self._control.setup(view)
+
+    def reset(self, view: View, worlds: Ints) -> None:
+        self._control.reset(view, worlds)
+
+    def act(self, observation: Singles, view: View) -> ArrayLike:
+        return self._control.act(observation, view)
+
+
+class _InstantMPC(Agent):
+    """Expects the present to last, and plans again at once when the voltage penalty has more than doubled."""
+
+    def __init__(self, horizon_s: int, replan_s: int) -> None:
+        self.horizon_s, self.replan_s = horizon_s, replan_s
+
+    def setup(self, view: View) -> None:
+        self._planner, self._estimator = Planner(view.system), Estimator(view)
         self._wanted = view.rung.copy()
         self._memory = np.zeros((view.worlds, len(view.system.sites), COLUMNS))
         self._due_s, self._alarm = np.full(view.worlds, np.inf), np.full(view.worlds, np.inf)
@@ -43,6 +62,7 @@ class MPC(Agent):
     def reset(self, view: View, worlds: Ints) -> None:
         self._memory[worlds] = 0
         self._due_s[worlds] = -np.inf
+        self._estimator.reset(worlds)
 
     def act(self, observation: Singles, view: View) -> Ints:
         planner, served, time_s = self._planner, view.plant.datacenter.state, view.plant.clock.time_s
@@ -51,7 +71,7 @@ class MPC(Agent):
         penalty = planner.weights.voltage * _squared_excess(view.voltages_pu)
         for world in np.flatnonzero((time_s >= self._due_s) | (penalty > self._alarm)).tolist():
             outlook, rung = self._outlook(view, world, noise_kw2[world]), view.rung[world]
-            probe = partial(view.plant.grid.probe, world)
+            probe = self._estimator.probe(view, world)
             self._wanted[world] = planner.improve(outlook, probe, rung, rung[None], ANY_RUNGS, ANY_RUNGS)[0]
             # On a fixed beat, so that an alarm which rounding tips one way shifts no later plan.
             self._due_s[world] = (time_s[world] // self.replan_s + 1) * self.replan_s
@@ -64,12 +84,10 @@ class MPC(Agent):
         planner, plant, memory = self._planner, view.plant, self._memory[world]
         replicas = plant.datacenter.state.replicas[world : world + 1]
         others_kw = [device.state.power_kw[world] for device in plant.devices[1:]]
-        seen_kw2 = np.maximum(memory[:, VARIANCE], memory[:, JITTER])
-        variance_kw2 = np.maximum(seen_kw2 - noise_kw2, 0) + (_DRIFT_SHARE * planner.swing_kw) ** 2
         return Outlook(
             seconds=np.array([float(self.horizon_s)]),
             replicas=replicas * 1.0,
             service=planner.service(replicas),
             ports_kw=np.concatenate([memory[:, MEAN], *others_kw])[None],
-            variance_kw2=variance_kw2[None],
+            variance_kw2=site_variance_kw2(memory, noise_kw2, planner.swing_kw)[None],
         )

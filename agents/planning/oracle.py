@@ -11,6 +11,7 @@ from g2g_env.sim.arrays import Floats, Ints, Singles
 
 from .foresight import block_starts, foresee, unrest
 from .planner import ANY_RUNGS, Planner
+from .queue_oracle import plan_through_queues
 
 _BLOCKS_PER_SWING = 10.0
 """Extra blocks for a change of power as large as all ladders span."""
@@ -74,10 +75,14 @@ class Oracle(Agent):
 
     def _plan(self, view: View, world: int, time_s: Floats) -> Ints:
         """The rungs (seconds, deployments) to be on at `time_s`."""
-        planner, start = self._planner, view.rung[world]
+        errors = view.system.datacenter().model_errors(view.episode(world).scenario)
+        planner, start = self._planner.with_power_spans(errors["power_span"]), view.rung[world]
         outlook, probe = foresee(view, world, planner, time_s), partial(view.plant.grid.probe, world)
         density = 1 / self.block_s + _BLOCKS_PER_SWING * unrest(outlook, planner)
         drafts = [_DRAFT] * (1 if planner.joint else _DRAFTS_IN_GROUPS)
+        if view.system.serving == "queue":
+            starts = block_starts(density / _DRAFT.stretch)
+            return plan_through_queues(view, world, planner, outlook, time_s, starts, len(drafts))
         plan = np.tile(start, (len(time_s), 1))
         for turn, (stretch, reach, leeway, timed) in enumerate([*drafts, _REVISION, _TIMING]):
             starts = block_starts(density / stretch + timed * _near_moves(start, plan, self.block_s))

@@ -10,9 +10,9 @@ from g2g_env.grid.band import HIGH_PU, LOW_PU
 from g2g_env.sim.arrays import Floats, Ints, Singles
 from g2g_env.sim.jit import inline, reduction
 
-_TAIL = 4.0
+TAIL = 4.0
 """A voltage that is this many standard deviations inside the band costs nothing."""
-_LEAST_SPREAD_PU = 1e-7
+LEAST_SPREAD_PU = 1e-7
 _LONGEST_ROW, _LANES = 512, 64
 _F = np.float32
 
@@ -20,7 +20,7 @@ _F = np.float32
 @inline
 def mean_squared_excess(z: np.float32) -> np.float32:
     """The mean of max(0, z + Z)^2 for a standard normal Z, to 1e-3, in arithmetic that vectorises."""
-    u = min(abs(z), _F(_TAIL))
+    u = min(abs(z), _F(TAIL))
     # A cubic fitted to the eighth root of the mean at -u, doubled.
     root = _F(1) + u * (_F(-0.1995) + u * (_F(-0.0149) + u * _F(0.0039)))
     root *= root
@@ -49,7 +49,7 @@ def _charge(starts: Singles, offsets: Singles, weight: np.float32, rewards: Sing
         farthest = max(farthest, offsets[j])
     for i in range(len(starts)):
         start, row = starts[i], rewards[i]
-        if start + farthest > -_TAIL:
+        if start + farthest > -TAIL:
             for j in range(len(offsets)):
                 row[j] -= weight * mean_squared_excess(start + offsets[j])
 
@@ -98,7 +98,7 @@ def expected_rewards(
 
         for node in range(voltages_pu.shape[1]):
             lowest = highest = now = voltages_pu[block, node]
-            variance = _LEAST_SPREAD_PU**2
+            variance = LEAST_SPREAD_PU**2
             for site in range(sites):
                 slope = slopes[block, site, node]
                 lowest += min(slope * least_kw[site], slope * most_kw[site])
@@ -106,7 +106,7 @@ def expected_rewards(
                 variance += slope * slope * variance_kw2[block, site]
             spread = np.sqrt(variance)
             for outward, limit, worst in ((-1.0, LOW_PU, lowest), (1.0, HIGH_PU, highest)):
-                if outward * (worst - limit) > -_TAIL * spread:
+                if outward * (worst - limit) > -TAIL * spread:
                     for site in range(sites):
                         gains[site] = outward * slopes[block, site, node] / spread
                     _mix(outward * (now - limit) / spread, gains, row_kw, starts)

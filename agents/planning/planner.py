@@ -1,13 +1,14 @@
 """What the oracle and MPC share: the best rungs for an outlook, under the system's own models."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from g2g_env.datacenter.replay_kernel import POWER, POWER_STD, THROUGHPUT, tabulate
-from g2g_env.envs.reward import LOG2_BATCH, MOST_REPLICAS, SITE, TOP_TOK_S, deployment_table
+from g2g_env.datacenter.replay_state import operating_points
+from g2g_env.envs.ladders import Ladders
 from g2g_env.scenarios import System
 from g2g_env.sim.arrays import Floats, Ints, Singles
 
@@ -27,7 +28,7 @@ Probe = Callable[[Floats], Floats]
 _NUDGE_SHARE, _LEAST_NUDGE_KW = 0.2, 5.0
 _VOLTAGES_AT_ONCE = 200_000
 _MOST_TABULATED_REPLICAS = 10_000
-_COLLAPSED_PU, _COLLAPSE_PER_NUDGE_PU = 0.5, -0.005
+COLLAPSED_PU, COLLAPSE_PER_NUDGE_PU = 0.5, -0.005
 
 
 @dataclass(frozen=True)
@@ -45,11 +46,11 @@ class Outlook:
     """(blocks, sites): the variance of that power."""
 
     def merged(self, starts: Ints) -> Self:
-        """Single seconds joined in blocks that begin at `starts`. Change within one counts as noise."""
-        seconds = np.diff(starts, append=len(self.seconds)).astype(np.float64)
+        """Its blocks joined in longer ones that begin at `starts`. Change within one counts as noise."""
+        seconds = np.add.reduceat(self.seconds, starts)
 
         def mean(values: Floats) -> Floats:
-            return np.ascontiguousarray((np.add.reduceat(values, starts).T / seconds).T)
+            return np.ascontiguousarray((np.add.reduceat((values.T * self.seconds).T, starts).T / seconds).T)
 
         sites_kw = self.ports_kw[:, : self.variance_kw2.shape[1]]
         variance_kw2 = mean(self.variance_kw2) + np.maximum(mean(sites_kw**2) - mean(sites_kw) ** 2, 0)
@@ -60,32 +61,54 @@ class Planner:
     """A system's deployments and reward as tables. It never changes, so copies of an agent share it."""
 
     def __init__(self, system: System) -> None:
-        table, (points, _) = deployment_table(system), tabulate(system.deployments, system.profiles)
+        ladders, (points, _) = Ladders.of(system), operating_points(system.deployments, system.profiles)
+        table = ladders.deployments
         self.weights = weights = system.reward
         self.top_rung: Ints = np.array([len(d.ladder) - 1 for d in system.deployments], np.int64)
         self.joint = len(_groups(self.top_rung + 1, 0)) == 1
         """Whether all deployments are planned together."""
-        self.membership: Floats = np.equal.outer(np.arange(len(system.sites)), table[:, SITE]) * 1.0
+        self.membership: Floats = np.equal.outer(np.arange(len(system.sites)), table["site"]) * 1.0
         """(sites, deployments): 1 where a deployment is at a site."""
         self._each = np.arange(len(table))
         self._nodes = len(system.node_names)
-        self._height = weights.switching * table[:, LOG2_BATCH:]
-        self._power_kw, self._variance_kw2 = points[..., POWER], points[..., POWER_STD] ** 2
-        self._most = most = min(int(table[:, MOST_REPLICAS].max()), _MOST_TABULATED_REPLICAS)
+        self.height = weights.switching * ladders.log2
+        """(deployments, rungs): a step between two rungs costs the difference."""
+        self.power_kw: Floats = points["power_kw"].copy()
+        """(deployments, rungs), of one replica."""
+        self._variance_kw2 = points["power_std_kw"] ** 2
+        self._most = most = min(int(table["most_replicas"].max()), _MOST_TABULATED_REPLICAS)
         self._service = np.zeros((len(table), most + 1, points.shape[1]))
         swing_kw = np.zeros(len(table))
         for d, (deployment, profile) in enumerate(zip(system.deployments, system.profiles, strict=True)):
-            self._service[d, 1:] = weights.throughput * points[d, :, THROUGHPUT] / table[d, TOP_TOK_S]
+            self._service[d, 1:] = weights.throughput * points["throughput_tok_s"][d] / table["top_tok_s"][d]
             for rung, batch_size in enumerate(deployment.ladder):
                 lateness = expected_lateness(profile.at(batch_size).latency, deployment.itl_target_s, most)
                 self._service[d, :, rung] -= weights.latency * lateness
-            swing_kw[d] = deployment.replicas * np.ptp(self._power_kw[d, : len(deployment.ladder)])
+            swing_kw[d] = deployment.replicas * np.ptp(self.power_kw[d, : len(deployment.ladder)])
         self.swing_kw: Floats = self.membership @ swing_kw
         """(sites,): how far the batch sizes can move each site's power, at the system's replica counts."""
-        self._nudge_kw = np.maximum(_NUDGE_SHARE * self.swing_kw, _LEAST_NUDGE_KW)
+        self.nudge_kw = np.maximum(_NUDGE_SHARE * self.swing_kw, _LEAST_NUDGE_KW)
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self
+
+    def varied(self, power_kw: Floats, height: Floats) -> Self:
+        """A copy with other powers and costs of a step."""
+        twin = copy(self)
+        twin.power_kw, twin.height = power_kw, height
+        return twin
+
+    def with_power_spans(self, factors: Floats) -> Self:
+        """A copy in which the power beyond the lowest rung's is off by `factors` (deployments,)."""
+        span_kw = self.power_kw - self.power_kw[:, :1]
+        return self.varied(self.power_kw + (factors[:, None] - 1) * span_kw, self.height)
+
+    @property
+    def power_range_kw(self) -> tuple[Floats, Floats]:
+        """The least and the most that a replica of each deployment draws."""
+        on_ladder = np.arange(self.power_kw.shape[1]) <= self.top_rung[:, None]
+        least_kw = self.power_kw.min(axis=1, where=on_ladder, initial=np.inf)
+        return least_kw, self.power_kw.max(axis=1, where=on_ladder, initial=0)
 
     def service(self, replicas: Ints) -> Floats:
         """(..., deployments, rungs): the expected reward per second of `replicas` (..., deployments)."""
@@ -93,7 +116,14 @@ class Planner:
 
     def inference_kw(self, replicas: Floats | Ints, rung: Ints) -> Floats:
         """(..., sites): the mean power of `replicas` at `rung`, both (..., deployments)."""
-        return np.asarray((replicas * self._power_kw[self._each, rung]) @ self.membership.T)
+        return np.asarray((replicas * self.power_kw[self._each, rung]) @ self.membership.T)
+
+    def draining_kw(self, replicas: Ints, position: Floats) -> Floats:
+        """Likewise at a `position`, which may lie between two rungs."""
+        low = position.astype(np.int64)
+        low_kw = self.power_kw[self._each, low]
+        step_kw = self.power_kw[self._each, np.minimum(low + 1, self.top_rung)] - low_kw
+        return np.asarray((replicas * (low_kw + (position - low) * step_kw)) @ self.membership.T)
 
     def inference_variance_kw2(self, replicas: Floats | Ints, rung: Ints) -> Floats:
         """(..., sites): the variance of that power."""
@@ -113,7 +143,7 @@ class Planner:
         for group in _groups(sizes, turn):
             rungs = np.minimum(low[group, None] + np.arange(sizes[group].max()), self.top_rung[group, None])
             rewards = self._rewards(outlook, probe, plan, group, rungs, sizes[group])
-            height = self._height[group[:, None], rungs]
+            height = self.height[group[:, None], rungs]
             plan[:, group] = low[group] + best_path(
                 rewards, sizes[group], height, (start - low)[group], reach
             )
@@ -127,7 +157,7 @@ class Planner:
         ports_kw = outlook.ports_kw.copy()
         ports_kw[:, :sites] += self.inference_kw(outlook.replicas, plan)
         variance_kw2 = outlook.variance_kw2 + self.inference_variance_kw2(outlook.replicas, plan)
-        change_kw = self._power_kw[choices] - self._power_kw[group, plan[:, group]][:, :, None]
+        change_kw = self.power_kw[choices] - self.power_kw[group, plan[:, group]][:, :, None]
         change_kw = np.ascontiguousarray(change_kw * outlook.replicas[:, group, None])
         service = np.ascontiguousarray(outlook.service[:, group[:, None], rungs])
         membership = np.ascontiguousarray(self.membership[:, group])
@@ -146,13 +176,13 @@ class Planner:
         """The voltages (blocks, nodes) at `ports_kw`, and their slopes (blocks, sites, nodes) in pu/kW."""
         (blocks, ports), sites = ports_kw.shape, len(self.membership)
         cases_kw = np.repeat(ports_kw[:, None], sites + 1, axis=1)
-        cases_kw[:, 1:, :sites] -= np.diag(self._nudge_kw)
+        cases_kw[:, 1:, :sites] -= np.diag(self.nudge_kw)
         probed = probe(cases_kw.reshape(-1, ports)).reshape(blocks, sites + 1, -1)
         voltages_pu, per_nudge_pu = probed[:, 0].copy(), probed[:, :1] - probed[:, 1:]
         # A power flow that fails counts as a collapse, which less power at any site would ease.
         failed = np.isnan(probed[:, :, 0]).any(axis=1)
-        voltages_pu[failed], per_nudge_pu[failed] = _COLLAPSED_PU, _COLLAPSE_PER_NUDGE_PU
-        return voltages_pu, per_nudge_pu / self._nudge_kw[:, None]
+        voltages_pu[failed], per_nudge_pu[failed] = COLLAPSED_PU, COLLAPSE_PER_NUDGE_PU
+        return voltages_pu, per_nudge_pu / self.nudge_kw[:, None]
 
 
 def _groups(sizes: Ints, turn: int) -> list[Ints]:

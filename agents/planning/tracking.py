@@ -1,5 +1,7 @@
 """A running estimate of the power that each site draws beyond its deployments."""
 
+import numpy as np
+
 from g2g_env.sim.arrays import Floats
 from g2g_env.sim.jit import kernel
 
@@ -10,6 +12,8 @@ few, the last one, and the variance from one sample to the next, which a drift d
 # The mean spans several cycles of a training job, since following each dip costs more than it earns.
 _MEAN_SAMPLES, _RECENT_SAMPLES, _JITTER_SAMPLES = 150.0, 3.0, 20.0
 _JUMP_SPREADS = 3.0
+_DRIFT_SHARE = 0.03
+"""How far a site's power may drift before the next plan, as a share of what its ladders span."""
 
 
 @kernel
@@ -34,3 +38,9 @@ def track(measured_kw: Floats, noise_kw2: Floats, memory: Floats) -> None:
             gain, surprise_kw = 1 / kept[SAMPLES], now_kw - kept[MEAN]
             kept[MEAN] += gain * surprise_kw
             kept[VARIANCE] = (1 - gain) * (kept[VARIANCE] + gain * surprise_kw**2)
+
+
+def site_variance_kw2(memory: Floats, noise_kw2: Floats, swing_kw: Floats) -> Floats:
+    """(sites,): what a plan allows for, from one world's `memory`, without the deployments' `noise_kw2`."""
+    seen_kw2 = np.maximum(memory[:, VARIANCE], memory[:, JITTER])
+    return np.asarray(np.maximum(seen_kw2 - noise_kw2, 0) + (_DRIFT_SHARE * swing_kw) ** 2)

@@ -1,0 +1,56 @@
+"""A power flow that is anchored to many readings rather than to the last one."""
+
+from functools import partial
+
+import numpy as np
+
+from g2g_env.envs import View
+from g2g_env.scenarios.field import PERFECT_SENSORS
+from g2g_env.sim.arrays import Floats, Ints
+
+from .planner import Probe
+
+_MOST_READINGS = 30
+
+
+class Estimator:
+    """Behind sensors, a probe gives the last readings plus the modelled change, noise and delay included.
+
+    Probed at one fixed power, each reading says the same but for those errors, which a running mean then
+    removes. The meters' bias stays.
+    """
+
+    def __init__(self, view: View) -> None:
+        self._needed = view.system.sensors != PERFECT_SENSORS
+        self._fixed_kw, self._taps = view.plant.power_kw, view.plant.grid.state.taps.copy()
+        self._mean_pu = np.zeros((view.worlds, len(view.system.node_names)))
+        self._readings = np.zeros(view.worlds, np.int64)
+
+    def reset(self, worlds: Ints) -> None:
+        self._readings[worlds] = 0
+
+    def probe(self, view: View, world: int) -> Probe:
+        """A probe for this moment. Its first call takes in the present reading."""
+        raw, taps = partial(view.plant.grid.probe, world), view.plant.grid.state.taps[world]
+        if not self._needed:
+            return raw
+        if not self._readings[world] or (taps != self._taps[world]).any():
+            self._fixed_kw[world], self._taps[world] = view.plant.power_kw[world], taps
+            self._readings[world], self._mean_pu[world] = 0, 0
+        corrections_pu: list[Floats] = []
+
+        def corrected(ports_kw: Floats) -> Floats:
+            if corrections_pu:
+                return raw(ports_kw) + corrections_pu[0]
+            probed = raw(np.concatenate([ports_kw, self._fixed_kw[world, None]]))
+            corrections_pu.append(self._correction_pu(world, probed[-1]))
+            return probed[:-1] + corrections_pu[0]
+
+        return corrected
+
+    def _correction_pu(self, world: int, said_pu: Floats) -> Floats:
+        if np.isnan(said_pu[0]):
+            return np.zeros_like(said_pu)
+        self._readings[world] = min(self._readings[world] + 1, _MOST_READINGS)
+        self._mean_pu[world] += (said_pu - self._mean_pu[world]) / self._readings[world]
+        return np.asarray(self._mean_pu[world] - said_pu)
