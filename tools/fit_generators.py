@@ -161,7 +161,7 @@ def compare(fit: Fit, w_m2: Floats, rates: dict[str, Floats]) -> dict[str, tuple
             np.array([fit.demand.walk(rng, 7) for _ in range(_DEMAND_DRAWS)]),
         ),
     }
-    table = {}
+    table: dict[str, tuple[float, float]] = {}
     for quantity, pair in hours.items():
         measured, generated = (_statistics(each[np.isfinite(each).any(axis=1)]) for each in pair)
         table |= {f"{quantity}: {name}": (measured[name], generated[name]) for name in measured}

@@ -73,7 +73,7 @@ class SunFit(Schema):
             pick -= sky.share
             if pick < 0:
                 break
-        return self.clear_sky.w_m2(day, height) * np.array(sky.clearness.walk(rng, minutes))
+        return np.asarray(self.clear_sky.w_m2(day, height) * sky.clearness.walk(rng, minutes))
 
 
 class Fit(Schema):
