@@ -16,6 +16,7 @@ DURATION_S = 3600
 Shape = Literal["flat", "rising", "falling", "peak", "dip"]
 
 _TIMES_S = np.arange(0.0, DURATION_S + 1, 30.0)
+_TURNS = 2 * np.pi * _TIMES_S
 
 
 class Curve(Schema):
@@ -34,11 +35,11 @@ class Curve(Schema):
 
     def series(self) -> Series:
         amplitude, period_s, phase = self.ripple
-        share = self._shape() * (1 + amplitude * np.sin(2 * np.pi * _TIMES_S / period_s + phase))
+        share = self._shape() * (1 + amplitude * np.sin(_TURNS / period_s + phase))
         for middle_s, half_width_s, depth in self.clouds:
             share *= 1 - depth * np.clip(2 - 2 * np.abs(_TIMES_S - middle_s) / half_width_s, 0, 1)
         # Rounding hides the last bits of the sine, which differ between builds of NumPy.
-        return Series(_TIMES_S, np.round(self.peak_kw * share, 2))
+        return Series(_TIMES_S, np.rint(self.peak_kw * share * 100) / 100)
 
     def _shape(self) -> Floats:
         low, middle = self.low, (1 + self.low) / 2

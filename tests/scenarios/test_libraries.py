@@ -70,3 +70,15 @@ def test_a_path_that_cannot_be_written_is_refused_before_the_screening(two_sites
     )
     message = capsys.readouterr().err
     assert two_sites.name in message and "candidates" not in message
+
+
+def test_a_prefilter_spares_runs_but_leaves_the_order_of_admission():
+    system, asked = load_system("ieee34-2dc"), []
+
+    def promising(scenarios):
+        asked.extend(scenarios)
+        return [position % 2 == 1 for position in range(len(scenarios))]
+
+    built = build_library(system, {"stress": 2}, promising=promising)
+    odd = [recipe for recipe in load_library(system).recipes["stress"] if recipe["seed"] % 2]
+    assert built.recipes["stress"] == odd[:2] and len(asked) == 32
