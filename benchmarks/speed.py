@@ -1,6 +1,6 @@
 """Time the envs beside openg2g, and set each of the project's speed targets beside what is measured.
 
-python benchmarks/speed.py                    everything, in a few minutes
+python benchmarks/speed.py                    everything, in about ten minutes
 python benchmarks/speed.py peer profile       only these sections
 python benchmarks/speed.py --docs             everything, and rewrite the figures of docs/performance.md
 python benchmarks/speed.py --load FILE        show stored results again; with --docs, write them there
@@ -29,10 +29,12 @@ from g2g_env.errors import InputError, unknown
 from g2g_env.files.formats import read_json, write_json
 from g2g_env.ids import PAPER_SYSTEMS
 
-KIND, VERSION = "speed", 1
+KIND, VERSION = "speed", 2
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 SECTIONS = {
     "peer": stepping.against_peer,
+    "options": stepping.by_option,
+    "forms": stepping.by_form,
     "worlds": stepping.by_worlds,
     "threads": stepping.by_threads,
     "profile": stepping.by_part,
@@ -40,6 +42,8 @@ SECTIONS = {
     "memory": processes.memory,
     "start": processes.first_step,
     "read-only": processes.read_only,
+    "against": processes.against,
+    "no-avx512": processes.without_avx512,
 }
 
 
@@ -67,7 +71,7 @@ def measure(sections: list[str], systems: list[str], plan: Plan) -> dict[str, An
     skipped = {}
     for section in sections:
         # All systems share their kernels, so the slow cold start is shown on the last alone.
-        for system in systems[-1:] if section == "read-only" else systems:
+        for system in systems[-1:] if section in ("read-only", "against") else systems:
             print(f"{section}, {system} ... ", end="", file=sys.stderr, flush=True)
             start = time.perf_counter()
             try:
@@ -81,7 +85,7 @@ def measure(sections: list[str], systems: list[str], plan: Plan) -> dict[str, An
             print(f"{time.perf_counter() - start:.0f} s", file=sys.stderr)
     return {
         "machine": machine(),
-        "plan": {key: value for key, value in asdict(plan).items() if key != "workloads"},
+        "plan": {key: value for key, value in asdict(plan).items() if key not in ("workloads", "against")},
         "peer_workloads": "measured timelines"
         if plan.workloads
         else "timelines made from the built-in profiles",
@@ -96,6 +100,7 @@ def _parser() -> argparse.ArgumentParser:
     add("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
     add("--system", action="append", choices=PAPER_SYSTEMS, help="only this system; may be repeated")
     add("--workloads", type=Path, help="timelines for openg2g (default: $G2G_TEST_DATA/timelines, if set)")
+    add("--against", type=Path, metavar="CHECKOUT", help="another revision, for memory and the first step")
     add("--out", type=Path, help="the results, as JSON (default: runs/speed/DATE-TIME.json)")
     add("--load", type=Path, metavar="FILE", help="take the results from this file, and measure nothing")
     add("--docs", type=Path, nargs="?", const=PAGE, metavar="PAGE", help="rewrite the page's tables and plot")
@@ -113,7 +118,9 @@ def _workloads(given: Path | None) -> str | None:
 
 def run(options: argparse.Namespace) -> bool:
     """Returns whether everything that was asked for ran and met its target."""
-    sections = options.sections or list(SECTIONS)
+    sections = options.sections or [name for name in SECTIONS if name != "against" or options.against]
+    if options.against and not (options.against / "g2g_env").is_dir():
+        raise InputError(f"{options.against}: is not a checkout of this project.")
     for section in set(sections) - set(SECTIONS):
         raise unknown("section", section, SECTIONS)
     if options.docs and options.sections:
@@ -124,14 +131,14 @@ def run(options: argparse.Namespace) -> bool:
         out = options.out or Path("runs", "speed", time.strftime("%Y%m%d-%H%M%S.json"))
         if out.exists():
             raise InputError(f"{out}: exists already. Choose another --out.")
-        plan = Plan(workloads=_workloads(options.workloads))
+        plan = Plan(workloads=_workloads(options.workloads), against=options.against and str(options.against))
         results = measure(sections, options.system or list(PAPER_SYSTEMS), plan)
         write_json(out, KIND, VERSION, results, indent=1)
         print(f"Wrote {out}", file=sys.stderr)
-    print("\n\n".join(page.blocks(results).values()))
+    print("\n\n".join((page.blocks(results) | {"summary": page.verdicts(results)}).values()))
     if options.docs:
         present = {*results["sections"], *results["skipped"]} - ({"peer"} & set(results["skipped"]))
-        if missing := [section for section in SECTIONS if section not in present]:
+        if missing := [section for section in SECTIONS if section not in {*present, "against"}]:
             raise InputError(f"--docs needs one run of every section, and this lacks {', '.join(missing)}.")
         page.rewrite(options.docs, results)
     return not results["skipped"] and all(t.met for t in targets(results["sections"]))

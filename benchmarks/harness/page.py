@@ -37,13 +37,34 @@ def _by_system(corner: str, results: Mapping[str, Any], rows: Mapping[str, Calla
     return _table([corner, *results], ([label, *map(cell, results.values())] for label, cell in rows.items()))
 
 
-def _targets(sections: Sections) -> str:
+def _summary(sections: Sections, *, judged: bool = False) -> str:
     systems = list(dict.fromkeys(system for results in sections.values() for system in results))
     rows = (
-        [t.what, *(figure(t.measured.get(s)) for s in systems), t.bound, "yes" if t.met else "**no**"]
+        [
+            t.what,
+            *(figure(t.measured.get(s)) for s in systems),
+            *[t.bound, "yes" if t.met else "**no**"] * judged,
+        ]
         for t in targets(sections)
     )
-    return _table(["", *systems, "Target", "Met"], rows)
+    return _table(["", *systems, *["Target", "Met"] * judged], rows)
+
+
+def verdicts(results: Mapping[str, Any]) -> str:
+    """Each target beside what was measured."""
+    return _summary(results["sections"], judged=True)
+
+
+def _without_avx512(results: Mapping[str, Any]) -> str:
+    names = next(iter(results.values()))
+    return _summary({name: {system: own[name] for system, own in results.items()} for name in names})
+
+
+def _options(results: Mapping[str, Any]) -> str:
+    rows: dict[str, Any] = {
+        option.capitalize(): lambda r, o=option: figure(r[o]) for option in next(iter(results.values()))
+    }
+    return _by_system("µs per world step", results, rows)
 
 
 def _peer(results: Mapping[str, Any]) -> str:
@@ -105,6 +126,8 @@ def _read_only(results: Mapping[str, Any]) -> str:
 
 _TABLES = {
     "peer": _peer,
+    "options": _options,
+    "no-avx512": _without_avx512,
     "worlds": _worlds,
     "threads": _threads,
     "memory": _memory,
@@ -122,7 +145,7 @@ def blocks(results: Mapping[str, Any]) -> dict[str, str]:
         f"with {versions}. openg2g replayed {results['peer_workloads']}.",
         **{name: table(sections[name]) for name, table in _TABLES.items() if name in sections},
         **{name: f"Not measured ({name}): {why}" for name, why in results["skipped"].items()},
-        "targets": _targets(sections),
+        "summary": _summary(sections),
     }
 
 
@@ -130,6 +153,8 @@ def rewrite(page: Path, results: Mapping[str, Any]) -> None:
     """Replace what stands between `<!-- speed:NAME -->` and `<!-- /speed -->`, and draw the plot."""
     text = read_text(page)
     for name, block in blocks(results).items():
+        if name not in _TABLES and name in results["skipped"]:
+            continue
         found = re.search(f"<!-- speed:{name} -->\n((?:(?!<!-- ).)*)<!-- /speed -->", text, re.DOTALL)
         if not found:
             raise InputError(f"{page}: has no <!-- speed:{name} --> followed by <!-- /speed -->.")

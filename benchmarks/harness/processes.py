@@ -10,8 +10,11 @@ import tempfile
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+from llvmlite.binding import get_host_cpu_features
 
 import g2g_env
 from g2g_env import ENV_IDS
@@ -68,11 +71,7 @@ def read_only(name: str, plan: Plan) -> dict[str, dict[str, float]]:
     Each case gives its slowest process, and how many kernels its processes compiled in all.
     """
     with tempfile.TemporaryDirectory() as folder:
-        site, home = Path(folder, "site"), Path(folder, "home")
-        shutil.copytree(
-            Path(g2g_env.__file__).parent, site / "g2g_env", ignore=shutil.ignore_patterns("__pycache__")
-        )
-        compileall.compile_dir(site, quiet=2)  # as pip does
+        site, home = _installed(Path(g2g_env.__file__).parent, Path(folder, "site")), Path(folder, "home")
         prefix = _write_protect(site)
         environment = {**os.environ, "PYTHONPATH": str(site), "HOME": str(home), "XDG_CACHE_HOME": str(home)}
         for variable in ("NUMBA_CACHE_DIR", "G2G_CACHE_DIR"):
@@ -91,6 +90,59 @@ def read_only(name: str, plan: Plan) -> dict[str, dict[str, float]]:
 
         together = min(max(cores(), 2), 4)
         return {"cold": start(together), "alone": start(1), "together": start(together)}
+
+
+def against(name: str, plan: Plan) -> dict[str, dict[str, float]]:
+    """This revision and another, each from a copy with an empty cache: first steps in s, and memory in MB."""
+    if plan.against is None:
+        raise CannotMeasureError("Name a checkout of another revision with --against.")
+    packages = {"this": Path(g2g_env.__file__).parent, "other": Path(plan.against, "g2g_env")}
+    with tempfile.TemporaryDirectory() as folder:
+        workers = {}
+        for side, package in packages.items():
+            site = _installed(package, Path(folder, side))
+            environment = {**os.environ, "PYTHONPATH": str(site), "NUMBA_CACHE_DIR": str(site / "cache")}
+            workers[side] = partial(_run, environment=environment)
+        results = {
+            side: {"cold_s": run([ENV_IDS[name], WORLDS])["first_step_s"]} for side, run in workers.items()
+        }
+        for _ in range(3):
+            for side, run in workers.items():
+                first_s = run([ENV_IDS[name], WORLDS])["first_step_s"]
+                results[side]["cached_s"] = min(first_s, results[side].get("cached_s", first_s))
+        for side, run in workers.items():
+            report = run([ENV_IDS[name], WORLDS, "memory"])
+            results[side] |= {key: report[key] for key in ("peak_mb", "held_mb")}
+    return results
+
+
+def without_avx512(name: str, plan: Plan) -> dict[str, Any]:
+    """The sections on stepping again, from kernels that are compiled without AVX-512."""
+    features = get_host_cpu_features()
+    wide = [feature for feature in features if feature.startswith(("avx512", "avx10", "evex512"))]
+    if not any(features[feature] for feature in wide):
+        raise CannotMeasureError("This processor has no AVX-512, so every figure is without it.")
+    features.update(dict.fromkeys(wide, False))
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder, "speed.json")
+        options = [
+            "--system",
+            name,
+            "--out",
+            str(out),
+            *["--workloads", plan.workloads or ""] * bool(plan.workloads),
+        ]
+        command = [sys.executable, str(WORKER.parents[1] / "speed.py"), "peer", "options", "forms", "threads"]
+        _output([*command, *options], {**os.environ, "NUMBA_CPU_FEATURES": features.flatten()})
+        return {
+            section: results[name] for section, results in json.loads(out.read_text())["sections"].items()
+        }
+
+
+def _installed(package: Path, site: Path) -> Path:
+    shutil.copytree(package, site / "g2g_env", ignore=shutil.ignore_patterns("__pycache__"))
+    compileall.compile_dir(site, quiet=2)  # as pip does
+    return site
 
 
 def _write_protect(site: Path) -> list[str]:

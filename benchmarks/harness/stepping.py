@@ -1,8 +1,6 @@
-"""The cost of a step: against the peer, by worlds, by threads and by part."""
+"""The cost of a step: against the peer, by option, by worlds, by threads and by part."""
 
 import time
-from collections import defaultdict
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
@@ -15,6 +13,7 @@ from g2g_env.benchmark.rollout import rollout
 from g2g_env.envs import EnvSettings
 from g2g_env.scenarios import System, load_library, load_system
 from g2g_env.sim import Scenario
+from g2g_env.sim.stages import Program
 
 from .timing import (
     MANY_WORLDS,
@@ -22,8 +21,10 @@ from .timing import (
     CannotMeasureError,
     Clock,
     Contestant,
+    ParallelPlay,
     Plan,
     RandomPlay,
+    busy_core,
     cores,
     interleaved,
     one_core,
@@ -34,6 +35,17 @@ WORLD_COUNTS = (1, 4, 16, 64, WORLDS, 1024, MANY_WORLDS)
 PEER_AGREEMENT_PU = 0.004
 """The most that a node's mean voltage may differ. The peer's phases are not quite balanced."""
 _COMPARED_STEPS = 100
+_CONTROLS = ("taps", "storage", "replicas")
+_PARTS = {
+    "grid.solver": "power flow",
+    "datacenter": "datacenter",
+    "grid.loads": "PV and loads",
+    "envs.ledger": "reward and metrics",
+    "envs.reward": "reward and metrics",
+    "envs.blocks": "observation",
+    "": "actions, clock and ports",
+}
+"""By the module that a stage is in."""
 
 
 def against_peer(name: str, plan: Plan) -> dict[str, float]:
@@ -83,6 +95,32 @@ def peer_gap_pu(system: System, scenario: Scenario) -> float:
     return float(abs(np.mean(theirs, axis=0) - np.mean(ours[:_COMPARED_STEPS], axis=0)).max())
 
 
+def by_option(name: str, plan: Plan) -> dict[str, float]:
+    """CPU microseconds per world step of the vector env, over a whole episode and its reset."""
+    with one_core():
+        plays = {
+            "default": RandomPlay(name, WORLDS),
+            **{control: RandomPlay(name, WORLDS, controls=[control]) for control in _CONTROLS},
+            "field": RandomPlay(f"{name}-field", WORLDS),
+        }
+        step_us = interleaved(plays, plan.episode_steps, plan.rounds, time.process_time)
+    return {option: us / WORLDS for option, us in step_us.items()}
+
+
+def by_form(name: str, plan: Plan) -> dict[str, dict[str, float]]:
+    """By backend: CPU microseconds per step of the single env and of the PettingZoo env."""
+    with one_core():
+        return {
+            grid: interleaved(
+                {"single": RandomPlay(name, grid=grid), "pettingzoo": ParallelPlay(name, grid=grid)},
+                plan.episode_steps,
+                plan.rounds,
+                time.process_time,
+            )
+            for grid in ("fast", "opendss")
+        }
+
+
 def by_worlds(name: str, plan: Plan) -> dict[str, float]:
     """CPU microseconds per world step for each size of vector env."""
     with one_core():
@@ -97,16 +135,20 @@ def by_threads(name: str, plan: Plan) -> dict[str, Any]:
     if cores() < 2:
         raise CannotMeasureError("Two threads need two cores, and this process has one.")
     _prepare_scenarios(name)
-    rounds, clock = plan.rounds // 2, time.perf_counter
-    few_us = interleaved(_one_and_two_threads(name, WORLDS), plan.episode_steps, rounds, clock)
+    few, many = _one_and_two_threads(name, WORLDS), _one_and_two_threads(name, MANY_WORLDS)
+
+    def timed(contestants: dict[str, Contestant], worlds: int) -> dict[str, float]:
+        step_us = interleaved(contestants, plan.episode_steps, plan.rounds // 2, time.perf_counter)
+        return {key: us / worlds for key, us in step_us.items()}
+
     # In the same rounds, since a virtual machine's cores move about its host.
-    many = _one_and_two_threads(name, MANY_WORLDS, **windows(plan)) | _unrelated_power_flows(name)
-    many_us = interleaved(many, plan.window_steps, rounds, clock)
-    by_size = {
-        str(worlds): {threads: step_us[threads] / worlds for threads in ("1", "2")}
-        for worlds, step_us in ((WORLDS, few_us), (MANY_WORLDS, many_us))
-    }
-    return {**by_size, "machine_gain": many_us["in turn"] / many_us["at once"]}
+    many_us = timed(many | _unrelated_power_flows(name), MANY_WORLDS)
+    gain = many_us.pop("in turn") / many_us.pop("at once")
+    results = {str(WORLDS): timed(few, WORLDS), str(MANY_WORLDS): many_us, "machine_gain": gain}
+    with busy_core():
+        return results | {
+            "busy": {str(WORLDS): timed(few, WORLDS), str(MANY_WORLDS): timed(many, MANY_WORLDS)}
+        }
 
 
 def _one_and_two_threads(name: str, worlds: int, **options: Any) -> dict[str, Contestant]:
@@ -125,7 +167,7 @@ def _unrelated_power_flows(name: str) -> dict[str, Contestant]:
         plant = plants[index]
         power_kw = np.hstack([device.state.power_kw for device in plant.devices])
         with one_core(index):
-            for step in range(steps):
+            for step in range(steps // 4):
                 plant.grid.solve(worlds, power_kw * (1 + 0.02 * (step % 2)))
 
     def both(threads: int, steps: int, clock: Clock) -> float:
@@ -145,43 +187,21 @@ def _prepare_scenarios(name: str) -> None:
 
 
 def by_part(name: str, plan: Plan) -> dict[str, float]:
-    """Wall microseconds per world step of each part of the vector env's step."""
-    _prepare_scenarios(name)
-    play = RandomPlay(name, WORLDS, **windows(plan))
-    core = play.env.unwrapped.core
-    datacenter, loads = core.plant.devices
-    parts = {
-        "power flow": [(core.plant.grid, "step")],
-        "datacenter": [(datacenter, "step")],
-        "PV and loads": [(loads, "step")],
-        "reward and metrics": [(core.task.scorer, "tally"), (core.task.scorer, "settle")],
-        "observation": [(core, "observe")],
-        "resets": [(core, "reset")],
-    }
-    watch = _Stopwatch()
-    for part, methods in parts.items():
-        for owner, method in methods:
-            setattr(owner, method, partial(watch.run, part, getattr(owner, method)))
-    steps = 4 * plan.window_steps
+    """CPU microseconds per world step of each part of the vector env's step, with the stages run apart."""
+    play = RandomPlay(name, WORLDS)
+    core, spent_s = play.env.unwrapped.core, dict.fromkeys(_PARTS.values(), 0.0)
+    stages = [(_part_of(stage), Program(lambda stage=stage: [stage])) for stage in core.steps(observe=True)]
+    choices, rng = core.task.choices, np.random.default_rng(0)
     with one_core():
-        total_s = play(steps, time.perf_counter)
-    spent_s = {part: watch.spent_s[part] for part in parts}
-    spent_s["actions, loop and adapter"] = total_s - sum(spent_s.values())
-    return {part: seconds / steps / WORLDS * 1e6 for part, seconds in spent_s.items()}
+        for _ in range(plan.window_steps):
+            choices.chosen[:] = rng.integers(choices.counts, size=choices.chosen.shape)
+            for part, program in stages:
+                start = time.perf_counter()
+                program(core.worlds)
+                spent_s[part] += time.perf_counter() - start
+    return {part: seconds / plan.window_steps / WORLDS * 1e6 for part, seconds in spent_s.items()}
 
 
-class _Stopwatch:
-    """Charges a call to its part, unless it is made from within another part."""
-
-    def __init__(self) -> None:
-        self.spent_s: dict[str, float] = defaultdict(float)
-        self._running = False
-
-    def run(self, part: str, method: Callable[..., Any], *arguments: Any) -> Any:
-        if self._running:
-            return method(*arguments)
-        self._running, start = True, time.perf_counter()
-        result = method(*arguments)
-        self.spent_s[part] += time.perf_counter() - start
-        self._running = False
-        return result
+def _part_of(stage: Any) -> str:
+    module = stage.function.__module__.removeprefix("g2g_env.")
+    return next(part for prefix, part in _PARTS.items() if module.startswith(prefix))

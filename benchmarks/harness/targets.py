@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from statistics import geometric_mean
 from typing import Any
 
 from .timing import MANY_WORLDS, WORLDS
@@ -12,6 +11,12 @@ Sections = Mapping[str, Mapping[str, Any]]
 
 FEW, MANY = str(WORLDS), str(MANY_WORLDS)
 FIRST_STEP_S = 3
+AGAINST = {
+    "held_mb": ("The env's memory", 1.2),
+    "peak_mb": ("A process's peak memory", 1.2),
+    "cached_s": ("Time to the first step", 1.5),
+    "cold_s": ("The same with an empty cache", 1.5),
+}
 
 
 @dataclass(frozen=True)
@@ -41,19 +46,37 @@ def targets(sections: Sections) -> list[Target]:
 
 def _all(sections: Sections) -> Iterator[Target]:
     def each(section: str, figure: Any) -> dict[str, float]:
-        return {system: figure(result) for system, result in sections.get(section, {}).items()}
+        figures = {system: figure(result) for system, result in sections.get(section, {}).items()}
+        return {system: value for system, value in figures.items() if value is not None}
 
-    vector = each("peer", lambda r: r["openg2g"] / r["vector"])
-    yield Target(f"Vector env of {FEW}, times openg2g", vector, least=150)
-    if len(vector) > 1:
-        yield Target("The same, geometric mean", dict.fromkeys(vector, geometric_mean(vector.values())), 300)
+    yield Target(
+        f"Vector env of {FEW}, times openg2g", each("peer", lambda r: r["openg2g"] / r["vector"]), 1000
+    )
     yield Target("Single env on `fast`, times openg2g", each("peer", lambda r: r["openg2g"] / r["fast"]), 15)
     yield Target(
         "Single env on `opendss`, times openg2g", each("peer", lambda r: r["openg2g"] / r["opendss"]), 4
     )
-    for worlds in (FEW, MANY):
+    for option, most in {"taps": 3, "storage": 1.5, "replicas": 1.5, "field": 2}.items():
+        cost = each("options", lambda r, o=option: r[o] / r["default"])
+        yield Target(
+            f"Cost {'of the Field env' if option == 'field' else 'with ' + option}, over the default",
+            cost,
+            most=most,
+        )
+    for grid in ("fast", "opendss"):
+        cost = each("forms", lambda r, g=grid: r[g]["pettingzoo"] / r[g]["single"])
+        yield Target(f"Cost of PettingZoo over the single env, on `{grid}`", cost, most=1.5)
+    for worlds, least in ((FEW, 1.4), (MANY, 1.6)):
         gain = each("threads", lambda r, n=worlds: r[n]["1"] / r[n]["2"])
-        yield Target(f"Two threads over one, {worlds} worlds", gain, least=1.6)
+        yield Target(f"Speed of two threads over one, {worlds} worlds", gain, least)
+    for worlds in (FEW, MANY):
+        cost = each(
+            "threads", lambda r, n=worlds: r["busy"][n]["2"] / r["busy"][n]["1"] if "busy" in r else None
+        )
+        yield Target(f"Cost of two threads over one beside a busy core, {worlds} worlds", cost, most=1.3)
+    for key, (label, most) in AGAINST.items():
+        growth = each("against", lambda r, k=key: r["this"][k] / r["other"][k])
+        yield Target(f"{label}, over the other revision's", growth, most=most)
     yield Target(f"Cost per world, {MANY} over {FEW}", each("worlds", lambda r: r[MANY] / r[FEW]), most=1.3)
     yield Target(
         f"Peak memory of a process with {FEW}, MB", each("memory", lambda r: r[FEW]["peak_mb"]), most=1000

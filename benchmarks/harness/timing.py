@@ -1,6 +1,8 @@
 """Contestants, and the interleaved rounds that time them side by side."""
 
 import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,7 +12,7 @@ from typing import Any, TypeVar
 import gymnasium as gym
 import numpy as np
 
-from g2g_env import ENV_IDS
+from g2g_env import ENV_IDS, parallel_env
 
 K = TypeVar("K")
 Clock = Callable[[], float]
@@ -34,6 +36,8 @@ class Plan:
     rounds: int = 16
     workloads: str | None = None
     """The timelines that the peer replays."""
+    against: str | None = None
+    """A checkout of another revision."""
 
 
 class RandomPlay:
@@ -63,6 +67,26 @@ class RandomPlay:
         return clock() - start
 
 
+class ParallelPlay:
+    """The same for the PettingZoo env."""
+
+    def __init__(self, system: str, **options: Any) -> None:
+        self.env, self._rng = parallel_env(ENV_IDS[system], **options), np.random.default_rng(0)
+        self.env.reset(seed=0)
+        self(3, time.perf_counter)
+
+    def __call__(self, steps: int, clock: Clock) -> float:
+        env = self.env
+        choices = {agent: env.action_space(agent).nvec for agent in env.possible_agents}
+        actions = [{agent: self._rng.integers(own) for agent, own in choices.items()} for _ in range(steps)]
+        start = clock()
+        for action in actions:
+            env.step(action)
+            if not env.agents:
+                env.reset()
+        return clock() - start
+
+
 def windows(plan: Plan) -> dict[str, Any]:
     """Env options for short episodes."""
     return {"episode": "random", "window_s": plan.window_steps}
@@ -80,6 +104,18 @@ def interleaved(contestants: Mapping[K, Contestant], steps: int, rounds: int, cl
 def cores() -> int:
     """How many this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def busy_core() -> Iterator[None]:
+    """Another process spins on one core meanwhile."""
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as spinner:
+        try:
+            if hasattr(os, "sched_setaffinity"):
+                os.sched_setaffinity(spinner.pid, {min(os.sched_getaffinity(0))})
+            yield
+        finally:
+            spinner.kill()
 
 
 @contextmanager

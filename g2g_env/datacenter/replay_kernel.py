@@ -149,13 +149,3 @@ def replay(worlds: Ints, thread: int, fleet: Fleet, state: ReplayState, clock: C
                 )
                 share = synthetic_share(job_key, noise_key, now_s - job.start_s, job.period_s)
                 state.power_kw[world, job.site] += share * job.peak_kw
-
-
-POWER, POWER_STD, THROUGHPUT = range(3)
-
-
-def tabulate(deployments: Any, profiles: Any) -> tuple[Floats, None]:
-    from g2g_env.datacenter.replay_state import operating_points
-
-    points = operating_points(deployments, profiles)[0]
-    return np.stack([points[name] for name in ("power_kw", "power_std_kw", "throughput_tok_s")], -1), None

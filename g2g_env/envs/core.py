@@ -85,7 +85,7 @@ class Core:
         """The parts of the reward, then the constraint cost."""
         self.metric_names = tuple(self.metrics())
         self._programs = [
-            Program(partial(self._steps, observe), settings.threads) for observe in (False, True)
+            Program(partial(self.steps, observe), settings.threads) for observe in (False, True)
         ]
         self._observed = False
 
@@ -126,7 +126,8 @@ class Core:
         self._observed, status = observe and everywhere, task.scorer.state.status
         return int(np.count_nonzero(status if everywhere else status[worlds]))
 
-    def _steps(self, observe: bool) -> Iterator[Step]:
+    def steps(self, observe: bool) -> Iterator[Step]:
+        """What a step does, in order, once its choices are in `task.choices`."""
         task, simulation = self.task, self.simulation
         for control, share in task.deciding(direct=simulation.log is None):
             yield from control.deciding(share)

@@ -174,11 +174,3 @@ class Scorer(Component):
             yield Stage(_charge_waiting, row, self._weights, self.ladders, ledger, served)
         yield from further
         yield Stage(_close, ledger, clock)
-
-
-SITE, TARGET_S, TOP_TOK_S, MOST_REPLICAS, SPAN, LOG2_BATCH = range(6)
-
-
-def deployment_table(system: System) -> Floats:
-    ladders = Ladders.of(system)
-    return np.column_stack([ladders.deployments.tolist(), ladders.log2])
