@@ -14,6 +14,8 @@ SHAPES = ("loadshape", "tshape", "priceshape", "growthshape")
 CURVES = ("loadshape", "growthshape", "xycurve")
 """Those whose values can reach a snapshot."""
 
+MOST_POINTS = 50_000_000
+
 _TABLES = ("csvfile", "sngfile", "dblfile", "pqcsvfile")
 _INTERVALS = ("interval", "sinterval", "minterval")
 
@@ -55,6 +57,8 @@ class Curves:
                 size = replace(self._sizes.get(f"{kind}.{word.text.lower()}", size))
             elif name == "npts" and not word.is_empty:
                 size.points = round(self._number(word, files))
+                if size.points > MOST_POINTS:
+                    raise InputError(f"{files.where}: {word} exceeds the limit of {MOST_POINTS:,} points.")
             elif name in _INTERVALS and not word.is_empty:
                 size.with_hours = not self._number(word, files)
             elif name in _TABLES and not word.is_empty:

@@ -7,7 +7,7 @@ from g2g_env.errors import InputError, unknown
 from g2g_env.grid.curves import SHAPES
 from g2g_env.grid.data_files import DataFiles
 from g2g_env.grid.language import language
-from g2g_env.grid.syntax import Word
+from g2g_env.grid.syntax import Word, split
 
 Properties = list[tuple[str, Word]]
 """Words, each with the full name of the property that it sets."""
@@ -63,7 +63,16 @@ def with_files_read(kind: str, properties: Properties, files: DataFiles) -> Iter
         if name == "csvfile" and kind == "spectrum":  # only harmonic studies read it
             yield name, _FLAT_SPECTRUM
         else:
-            yield name, [files.inlined(word, names=name in lists) if "=" in word.value else word]
+            inlined = files.inlined(word, names=name in lists) if "=" in word.value else word
+            if name == "derlist" and kind == "invcontrol":
+                _check_classes(inlined, files)
+            yield name, [inlined]
+
+
+def _check_classes(word: Word, files: DataFiles) -> None:
+    for each in split(word.text):
+        if "." not in (name := files.substituted(each).text):
+            raise InputError(f"{files.where}: DERList needs each name with its class, as in PVSystem.{name}.")
 
 
 def joined(replacements: Iterable[tuple[str, list[Word]]]) -> list[Word]:

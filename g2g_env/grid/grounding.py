@@ -98,9 +98,9 @@ class Grounding:
         currents_a[pair, [0, 1]] = 1
         z_ohm = self._factors.solve(currents_a)[pair]
         to_ground, between = z_ohm[0, 0], z_ohm.trace() - z_ohm[0, 1] - z_ohm[1, 0]
-        # A large cable network has a small impedance to the ground, but a capacitive one.
-        is_large = abs(to_ground) > UNGROUNDED_PU * base_v**2 / BASE_VA or to_ground.imag < 0
-        return bool(is_large and abs(to_ground) > UNGROUNDED_RATIO * abs(between))
+        if to_ground.imag < -abs(to_ground.real):  # a large cable network's is small, but capacitive
+            return bool(abs(to_ground) > abs(between))
+        return bool(abs(to_ground) > max(UNGROUNDED_PU * base_v**2 / BASE_VA, UNGROUNDED_RATIO * abs(between)))
 
     @cached_property
     def _positions(self) -> dict[Conductor, int]:

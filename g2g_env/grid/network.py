@@ -129,7 +129,7 @@ def read_network(engine: Engine, regulators: Sequence[Regulator], bases_v: Mappi
     not_modelled += _not_reciprocal(engine)
     tap_terms_s = [_tap_terms_s(engine, regulator, len(names)) for regulator in regulators]
 
-    live = _reached(admittance_s, currents_a, volts)
+    live = _reached(admittance_s, branches, currents_a, volts)
     position = np.full(len(names) + 1, GROUND)  # the extra entry maps the ground to itself
     position[live] = np.arange(len(live))
     base_v = np.array([bases_v.get(names[node].rpartition(".")[0], 1.0) for node in live])
@@ -207,7 +207,9 @@ def _tap_terms_s(engine: Engine, regulator: Regulator, size: int) -> tuple[Matri
     return _matrix([_entries(engine, terms[0])], size), _matrix([_entries(engine, terms[1])], size)
 
 
-def _reached(admittance_s: Matrix, currents_a: Complexes, volts: Complexes) -> Ints:
-    """The nodes of the islands that hold a source or a voltage."""
-    _, island = connected_components((abs(admittance_s) > 1e-11).astype(np.int8), directed=False)
+def _reached(admittance_s: Matrix, branches: Sequence[Branch], currents_a: Complexes, volts: Complexes) -> Ints:
+    """The nodes of the islands that hold a source or a voltage. A load's own star point may have neither."""
+    ends = np.array([branch.nodes for branch in branches if GROUND not in branch.nodes], np.int64).reshape(-1, 2)
+    loads = _matrix([(np.ones(len(ends), np.complex128), ends[:, 0], ends[:, 1])], len(volts))
+    _, island = connected_components((abs(admittance_s) + abs(loads) > 1e-11).astype(np.int8), directed=False)
     return np.flatnonzero(np.isin(island, island[(currents_a != 0) | (abs(volts) > 1e-3)]))

@@ -12,7 +12,7 @@ _PAIRS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _QUOTED = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?"""
 _BARE = r"(?:[^ \t,=!/]|/(?!/))+"
 _TOKEN = f"((?>{_QUOTED}|{_BARE}))"  # atomic, or the `[file` of `[file=x]` would pass for a name
-_WORD = re.compile(rf"[ \t]*(?:{_TOKEN}[ \t]*=[ \t]*)?{_TOKEN}?([ \t]*)([,=])?(!|//)?")
+_WORD = re.compile(rf"[ \t]*(?:{_TOKEN}?[ \t]*=[ \t]*)?{_TOKEN}?([ \t]*)([,=])?(!|//)?")
 
 
 class Word(NamedTuple):

@@ -38,7 +38,7 @@ def plain_opendss(master):
 
 
 def compare(seed, folder):
-    """The outcome for one seed, "equal", "refused" or else what is wrong; and the largest difference in pu."""
+    """One seed's outcome, "equal", "refused" or else what is wrong; and the largest difference in pu."""
     master, cause = generate(seed, folder)
     files = set(folder.rglob("*"))
     try:
