@@ -100,7 +100,9 @@ class Grounding:
         to_ground, between = z_ohm[0, 0], z_ohm.trace() - z_ohm[0, 1] - z_ohm[1, 0]
         if to_ground.imag < -abs(to_ground.real):  # a large cable network's is small, but capacitive
             return bool(abs(to_ground) > abs(between))
-        return bool(abs(to_ground) > max(UNGROUNDED_PU * base_v**2 / BASE_VA, UNGROUNDED_RATIO * abs(between)))
+        return bool(
+            abs(to_ground) > max(UNGROUNDED_PU * base_v**2 / BASE_VA, UNGROUNDED_RATIO * abs(between))
+        )
 
     @cached_property
     def _positions(self) -> dict[Conductor, int]:

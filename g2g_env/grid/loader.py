@@ -16,7 +16,7 @@ from g2g_env.grid.feeder import Feeder
 from g2g_env.grid.isolation import Mark, isolated, unmarked
 from g2g_env.grid.language import language
 from g2g_env.grid.meters import Metering, place_meters
-from g2g_env.grid.network import read_network
+from g2g_env.grid.network_reader import read_network
 from g2g_env.grid.regulators import Regulator
 from g2g_env.grid.script import read_script
 from g2g_env.grid.sources import Sources
@@ -68,11 +68,11 @@ def load_feeder(
 
 
 def _checked_taps(taps: Mapping[str, int], path: Path) -> dict[str, int]:
-    steps = {}
+    steps: dict[str, int] = {}
     for name, tap in taps.items():
         if isinstance(tap, bool) or not isinstance(tap, Real) or not float(tap).is_integer():
             raise InputError(f"{path}, taps: {name!r} needs a whole step; got {tap!r}.")
-        steps[str(name).lower().removeprefix("transformer.")] = int(tap)
+        steps[str(name).lower().removeprefix("transformer.")] = int(float(tap))
     return dict(sorted(steps.items()))
 
 

@@ -10,6 +10,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from g2g_env.errors import InputError, unknown
+from g2g_env.grid import admitted
 from g2g_env.grid.data_files import DataFiles
 from g2g_env.grid.engine import Engine
 from g2g_env.grid.isolation import Mark, unmarked
@@ -23,24 +24,6 @@ __all__ = ["Script", "Statement", "quoted", "read_script"]
 
 MOST_NESTING = 32
 MOST_LINES = 2_000_000
-
-_EDITS = {"new", "edit", "batchedit", "select"}
-_CIRCUIT_COMMANDS = {
-    *("enable", "disable", "open", "close", "remove", "reconductor", "makeposseq", "allocateloads"),
-    *("calcvoltagebases", "setkvbase", "setloadandgenkv", "makebuslist", "reprocessbuses"),
-}
-_CIRCUIT_OPTIONS = {
-    *("voltagebases", "defaultbasefrequency", "basefrequency", "frequency", "earthmodel", "cktmodel"),
-    *("loadmult", "genmult", "allocationfactors", "cfactors", "numallociterations", "allowduplicates"),
-    *("controlmode", "maxcontroliter", "maxiterations", "longlinecorrection"),
-}
-# These can move controls or loads too, but seldom do: see `Statement.optional`.
-_OPTIONAL_COMMANDS = {
-    *("reset", "capacity", "init", "buildy", "_initsnap", "_solvenocontrol", "_solvepflow", "_solvedirect"),
-    *("_samplecontrols", "_docontrolactions"),
-}
-_OPTIONAL_OPTIONS = {"year", "%growth", "pricesignal"}
-_WITHOUT_REPORT = {"estimate": "allocateloads", "solveall": "solve"}
 
 
 @dataclass
@@ -123,7 +106,7 @@ class _Reader:
             raise unknown("OpenDSS command", first.text[:40], commands.names, where)
         if command == "doscmd":
             raise InputError(f"{where}: DOScmd runs a shell command, which a feeder file may not do.")
-        if command in _EDITS and rest:
+        if command in admitted.EDITS and rest:
             if not session.edit(command, rest[0].text, rest[1:], files):
                 self.script.notes.append(
                     f"{where}: OpenDSS has no element {rest[0].text!r}, and edits nothing."
@@ -136,12 +119,12 @@ class _Reader:
             self.set_options(rest, files)
             if command == "solve":
                 session.command("solve", [], where)
-        elif command in _CIRCUIT_COMMANDS or command in _OPTIONAL_COMMANDS:
-            session.command(command, rest, where, optional=command in _OPTIONAL_COMMANDS)
+        elif command in admitted.CIRCUIT_COMMANDS or command in admitted.OPTIONAL_COMMANDS:
+            session.command(command, rest, where, optional=command in admitted.OPTIONAL_COMMANDS)
             if command in ("open", "close", "enable", "disable") and rest and "." in rest[0].text:
                 session.last_kind = rest[0].text.partition(".")[0].lower()
-        elif command in _WITHOUT_REPORT:
-            session.command(_WITHOUT_REPORT[command], [], where, optional=True)
+        elif command in admitted.WITHOUT_REPORT:
+            session.command(admitted.WITHOUT_REPORT[command], [], where, optional=True)
         elif command == "?":
             session.ask(rest, where)
         else:
@@ -207,9 +190,9 @@ class _Reader:
                 session.edit("select", word.text, [], files)
             elif option in ("class", "type"):
                 session.last_kind = word.text.lower()
-            elif option in _CIRCUIT_OPTIONS:
+            elif option in admitted.CIRCUIT_OPTIONS:
                 session.command("set", [Word(option, files.inlined(word).value)], where)
-            elif option in _OPTIONAL_OPTIONS:
+            elif option in admitted.OPTIONAL_OPTIONS:
                 if option == "year" and word.text != "0":
                     session.need("growthshape")
                 session.command("set", [Word(option, word.value)], where, optional=True)

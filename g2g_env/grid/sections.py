@@ -17,6 +17,9 @@ _SAME_LEVEL = math.log(1.12)
 _SAME_BUT_FOR_ROUNDING = math.log(1.005)  # as 0.208 / sqrt(3) is to 0.12
 _NEAR_GROUND = 0.25
 
+Feed = tuple[Winding, Winding | None]
+"""A winding that feeds a section, with its transformer's primary; None for a source."""
+
 
 @dataclass(eq=False)
 class Section:
@@ -24,8 +27,7 @@ class Section:
 
     buses: list[str]
     parent: "Section | None"
-    feeds: list[tuple[Winding, Winding | None]]
-    """Each winding that feeds it, with its transformer's primary; None for a source."""
+    feeds: list[Feed]
     stars: set[Conductor] = field(default_factory=set)
     """The ends of those windings that current returns to. There are none in a delta."""
     to_neutral_v: float = 0
@@ -74,7 +76,8 @@ def find_sections(
     }
     series = {(bus_of(a), bus_of(b)) for a, b in (*wiring.lines, *wiring.impedances) if a and b}
     group = groups_of(buses, series & closed)
-    members, attached = defaultdict(list), defaultdict(list)
+    members: defaultdict[int, list[str]] = defaultdict(list)
+    attached: defaultdict[int | None, list[Feed]] = defaultdict(list)
     for bus, number in group.items():
         members[number].append(bus)
     for windings in wiring.transformers:
@@ -83,30 +86,28 @@ def find_sections(
             attached[group.get(primary.bus)] += fed
 
     sections: dict[int, Section] = {}
-    queue: list[Section] = []
     for source in wiring.sources:
-        feeding: list[tuple[Section | None, Iterable[tuple[Winding, Winding | None]]]] = [
-            (None, [(source, None)])
-        ]
+        feeding: list[tuple[Section | None, list[Feed]]] = [(None, [(source, None)])]
         for parent, feeds in feeding:
             for winding, upstream in feeds:
                 if winding.bus not in group or not winding.rated_v > 0:
                     continue
                 if (number := group[winding.bus]) not in sections:
                     sections[number] = Section(members[number], parent, [])
-                    queue.append(sections[number])
                     feeding.append((sections[number], attached[number]))
                 if sections[number].parent is parent:
                     sections[number].feeds.append((winding, upstream))
-    for section in queue:
+    for section in sections.values():
         _rate(section, volts)
         listed_v = bases_v.get(section.feeds[0][0].bus, 0)
         section.base_v = listed_v if section.fits(listed_v, wiring.listed_kv) else section.to_neutral_v
-    return queue
+    return list(sections.values())
 
 
 def _rate(section: Section, volts: Mapping[Conductor, complex]) -> None:
-    star_v, delta_v, across = [], [], []
+    star_v: list[float] = []
+    delta_v: list[float] = []
+    across = []
     for winding, _ in section.feeds:
         for coil in winding.coils:
             across.append((volts.get(coil[0], 0) - volts.get(coil[1], 0)) / winding.rated_v)

@@ -12,7 +12,7 @@ _PAIRS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _QUOTED = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?"""
 _BARE = r"(?:[^ \t,=!/]|/(?!/))+"
 _TOKEN = f"((?>{_QUOTED}|{_BARE}))"  # atomic, or the `[file` of `[file=x]` would pass for a name
-_WORD = re.compile(rf"[ \t]*(?:{_TOKEN}?[ \t]*=[ \t]*)?{_TOKEN}?([ \t]*)([,=])?(!|//)?")
+_WORD = re.compile(rf"[ \t]*(?:{_TOKEN}?[ \t]*(=)[ \t]*)?{_TOKEN}?([ \t]*)([,=])?(!|//)?")
 
 
 class Word(NamedTuple):
@@ -50,7 +50,7 @@ def parse(line: str) -> tuple[list[Word], str]:
     """The words of `split`, and the first word after them that is not a comment, if there is one."""
     words: list[Word] = []
     stopped = False
-    for name, value, space, delimiter, comment in _WORD.findall(line):
+    for name, equals, value, space, delimiter, comment in _WORD.findall(line):
         if value and stopped:
             return words, str(Word(name, value))
         if value:
@@ -59,7 +59,7 @@ def parse(line: str) -> tuple[list[Word], str]:
                 value += closer
             words.append(Word(Word("", name).text.lower() if name else "", value))
             # After `name=[...]` OpenDSS takes a comma that follows a space for an empty value.
-            stopped = bool(closer and name and space and delimiter)
+            stopped = bool(closer and equals and space and delimiter == ",")
         else:
             stopped = True
         if comment:

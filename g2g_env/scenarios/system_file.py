@@ -75,7 +75,8 @@ class LoadBand(Schema):
 
 
 class SystemFile(LoadBand):
-    version: Literal["1", 1] = 1
+    version: Literal["1", 1, "2", 2] = 2
+    """Version 2 only adds keys and values, so both read alike."""
     feeder: str
     datacenters: Annotated[list[SiteEntry], Field(min_length=1)]
     pv_kw: dict[str, NonNegativeFloat] = Field(default_factory=dict)

@@ -83,7 +83,7 @@ def test_backends_agree_on_public_feeders(file, bus, shared_data):
 @pytest.mark.parametrize("file", PUBLIC)
 def test_public_feeders_load_as_opendss_itself_reads_them(file, shared_data):
     path = shared_data / "public-feeders" / file
-    feeder = load_feeder(path, voltages_to_ground=True)
+    feeder = load_feeder(path, voltages_to_ground="37" in file)
     with borrowed() as context:
         engine = direct(context)
         engine.Text.Commands([f'redirect "{path}"', "set maxiterations=200 maxcontroliter=100", "solve"])

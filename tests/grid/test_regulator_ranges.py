@@ -24,7 +24,9 @@ def test_taps_are_steps_of_the_windings_own_range(limits, ratios, small):
     named = f"from {min(ratios)} to {max(ratios)} .ratios"
     for tap, ratio in ratios.items():
         expected = load_feeder(small(f"{edit} tap={ratio}", "Set ControlMode=off")).base_voltages_pu
-        assert load_feeder(small(edit), taps={"reg": tap}).base_voltages_pu == pytest.approx(expected, abs=1e-8)
+        assert load_feeder(small(edit), taps={"reg": tap}).base_voltages_pu == pytest.approx(
+            expected, abs=1e-8
+        )
         for grid in grids:
             grid.allocate(1)
             grid.apply(SetTaps(tap), np.arange(1))

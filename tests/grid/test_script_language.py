@@ -116,7 +116,10 @@ def test_curves_that_would_crash_opendss_load(curve, small, tmp_path):
         ("New InvControl.i derlist=[p]", "as in PVSystem.p"),
         ("New XYcurve.e npts=1e9", "limit"),
         ('New Generator.g bus1=end "kw=1 usermodel"=mine.dll', "unknown property"),
-        ("New Generator.g bus1=end\nNew Load.x bus1=end\n? Generator.g.kw\nusermodel=x.dll", "program library"),
+        (
+            "New Generator.g bus1=end\nNew Load.x bus1=end\n? Generator.g.kw\nusermodel=x.dll",
+            "program library",
+        ),
     ],
 )
 def test_refusals_give_the_true_cause(script, message, small):
@@ -140,7 +143,7 @@ def test_a_crash_of_opendss_is_an_error(small, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(InputError, match=r"Master.dss, line 12: OpenDSS crashes here.*without its element"):
         load_feeder(small("New EnergyMeter.m"))
-    assert os.listdir() == ["Master.dss"]
+    assert [each.name for each in tmp_path.iterdir()] == ["Master.dss"]
     assert load_feeder(small()).taps == (2,)
 
 

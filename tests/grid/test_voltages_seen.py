@@ -1,6 +1,7 @@
 """A node's voltage is the one that a load there would see, on the base of the winding that feeds it."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -53,7 +54,12 @@ CASES = {
         THREE_WIRE + "New Transformer.g buses=[low idle] conns=[wye delta] kvs=[.48 .48] kvas=[300 300]",
         *(0.48, WYE, 480 / ROOT3),
     ),
-    "delta, a corner earthed": (THREE_WIRE + "New Reactor.c phases=1 bus1=low.3 r=0.01 x=0", 0.48, DELTA, 480),
+    "delta, a corner earthed": (
+        THREE_WIRE + "New Reactor.c phases=1 bus1=low.3 r=0.01 x=0",
+        0.48,
+        DELTA,
+        480,
+    ),
     "delta, a corner on the ground": (
         three_phase("delta delta", 0.48, ".1.2.0") + DROP.format(".1.2", 2),
         *(0.48, "1-0 2-0", 480),
@@ -66,14 +72,21 @@ CASES = {
         *(0.48, DELTA, 480),
     ),
     "open delta": (
-        one_phase("end.1 low.1.2", "7.2 0.24") + one_phase("end.2 low.2.3", "7.2 0.24", "u") + DROP.format("", 3),
+        one_phase("end.1 low.1.2", "7.2 0.24")
+        + one_phase("end.2 low.2.3", "7.2 0.24", "u")
+        + DROP.format("", 3),
         *(0.24, DELTA, 240),
     ),
     "ungrounded wye": (three_phase("delta wye", 0.48, ".1.2.3.4") + DROP.format("", 3), 0.48, DELTA, 480),
     "four wires": (FOUR_WIRE + EARTH.format(5) + load(".1.4", 0.277), 0.48, "1-4 2-4 3-4", 480 / ROOT3),
     "four wires, no load": (FOUR_WIRE + EARTH.format(0.01), 0.48, "1-4 2-4 3-4", 480 / ROOT3),
     "four wires, no earth": (FOUR_WIRE + load(".2.4", 0.277), 0.48, "1-4 2-4 3-4", 480 / ROOT3),
-    "four wires, loads to ground": (FOUR_WIRE + EARTH.format(0.01) + load(".1", 0.277), 0.48, WYE, 480 / ROOT3),
+    "four wires, loads to ground": (
+        FOUR_WIRE + EARTH.format(0.01) + load(".1", 0.277),
+        0.48,
+        WYE,
+        480 / ROOT3,
+    ),
     "a phase and its neutral as node 2": (
         three_phase("delta wye", 0.48)
         + "New Line.d phases=2 bus1=low.1.0 bus2=x.1.2 r1=0.05 x1=0.01 r0=0.05 x0=0.01\n"
@@ -84,8 +97,18 @@ CASES = {
         three_phase("delta wye", 0.48) + DROP.format("", 3) + "New Load.s bus1=x.1.2.3.4 kv=0.48 model=2",
         *(0.48, WYE, 480 / ROOT3),
     ),
-    "a winding above the listed level": (three_phase("delta wye", 0.433) + DROP.format("", 3), 0.4, WYE, 400 / ROOT3),
-    "a level that the list lacks": (three_phase("delta wye", 0.208) + DROP.format("", 3), 0.48, WYE, 208 / ROOT3),
+    "a winding above the listed level": (
+        three_phase("delta wye", 0.433) + DROP.format("", 3),
+        0.4,
+        WYE,
+        400 / ROOT3,
+    ),
+    "a level that the list lacks": (
+        three_phase("delta wye", 0.208) + DROP.format("", 3),
+        0.48,
+        WYE,
+        208 / ROOT3,
+    ),
     **{f"split phase, {kv} listed": (SPLIT, kv, "1-0 2-0", 120) for kv in (0.24, 0.12, 0.22, "")},
     "split phase, 0.208 listed": (SPLIT, 0.208, "1-0 2-0", 208 / ROOT3),
     "split phase with a neutral": (
@@ -103,7 +126,9 @@ CASES = {
         *(0.24, "1-3 2-3", 120),
     ),
     "high leg": (
-        one_phase("end.1 low.1.0 low.0.2", "7.2 0.12 0.12") + one_phase("end.2 low.2.3", "7.2 0.24", "u") + DROP.format("", 3),
+        one_phase("end.1 low.1.0 low.0.2", "7.2 0.12 0.12")
+        + one_phase("end.2 low.2.3", "7.2 0.24", "u")
+        + DROP.format("", 3),
         *(0.24, "1-0 2-0 3-1", [120, 120, 240]),
     ),
     "single wire": (one_phase("end.1 low.1", "7.2 0.24") + SINGLE, 0.24, "1-0", 240),
@@ -111,10 +136,20 @@ CASES = {
         one_phase("end.1.2 swer.1", "12.47 12.47", "i") + one_phase("swer.1 low.1", "12.47 0.24") + SINGLE,
         *(0.24, "1-0", 240),
     ),
-    "single phase, rated line to line": (one_phase("end.1 low.1", "12.47 0.415") + SINGLE, 0.415, "1-0", 415 / ROOT3),
-    "two wires, ungrounded": (one_phase("end.1 low.1.2", "7.2 0.24") + DROP.format(".1.2", 2), 0.24, "1-2 2-1", 240),
+    "single phase, rated line to line": (
+        one_phase("end.1 low.1", "12.47 0.415") + SINGLE,
+        0.415,
+        "1-0",
+        415 / ROOT3,
+    ),
+    "two wires, ungrounded": (
+        one_phase("end.1 low.1.2", "7.2 0.24") + DROP.format(".1.2", 2),
+        0.24,
+        "1-2 2-1",
+        240,
+    ),
     "a regulator with another nameplate": (one_phase("end.1 x.1", "7.62 7.62"), "", "1-0", 12470 / ROOT3),
-}  # fmt: skip
+}
 
 
 def listed(path, levels):
@@ -156,7 +191,9 @@ def test_a_port_is_connected_as_it_is_measured(case, typed, small):
     feeder = load_feeder(listed(small(wiring, "Set ControlMode=off"), levels))
     grid = FastGrid(feeder, [Port("site", "x")], feeder.node_names)
     grid.allocate(1)
-    wiring += "".join(f"New Load.p{i} phases=1 {leg} kw={60 / len(typed)} pf=1\n" for i, leg in enumerate(typed))
+    wiring += "".join(
+        f"New Load.p{i} phases=1 {leg} kw={60 / len(typed)} pf=1\n" for i, leg in enumerate(typed)
+    )
     by_hand = load_feeder(listed(small(wiring, "Set ControlMode=off"), levels))
     assert grid.probe(0, np.array([[60.0]]))[0] == pytest.approx(by_hand.base_voltages_pu, abs=5e-6)
 
@@ -168,7 +205,9 @@ def test_an_open_phase_of_a_delta_is_left_out(small):
 
 
 def test_a_source_with_an_isolated_neutral_is_measured_between_phases(small):
-    path = small("Vsource.source.x0=1e6\nDisable Load.house\nNew Load.d bus1=end.1.2 phases=1 kv=12.47 kw=200")
+    path = small(
+        "Vsource.source.x0=1e6\nDisable Load.house\nNew Load.d bus1=end.1.2 phases=1 kv=12.47 kw=200"
+    )
     assert load_feeder(path).meters["end.3"] == ("end.3", "end.1", pytest.approx(12470))
 
 
@@ -202,7 +241,9 @@ def test_a_system_file_can_keep_voltages_to_ground(small, tmp_path):
     seen = load_system(system)
     system.write_text(text + "voltages_to_ground: true")
     kept, (_, plain_pu) = load_system(system), plain_opendss(path)
-    assert kept.feeder.base_voltages_pu == pytest.approx([plain_pu[n] for n in kept.feeder.node_names], abs=1e-6)
+    assert kept.feeder.base_voltages_pu == pytest.approx(
+        [plain_pu[n] for n in kept.feeder.node_names], abs=1e-6
+    )
     assert kept.feeder.base_voltages_pu.max() > 1.5 > 1.05 > seen.feeder.base_voltages_pu.max()
     assert kept.digest != seen.digest
     assert "between phases" in " ".join(seen.feeder.notes)
@@ -222,3 +263,35 @@ def test_ieee_37_is_measured_between_phases(shared_data):
         bus, phase = node.split(".")
         between_v = abs(volts[node] - volts[f"{bus}.{int(phase) % 3 + 1}"])
         assert pu == pytest.approx(between_v / (480 if bus == "775" else 4800), abs=1e-6)
+
+
+def test_the_second_system_format_names_nodes_and_patterns():
+    system = load_system(Path(__file__).parents[1] / "fixtures" / "formats" / "system-v2.yaml")
+    left_out = set(system.feeder.node_names) - set(system.node_names)
+    assert {node.partition(".")[0] for node in left_out} == {"150", "150r", "300_open", "94_open", "610"}
+    assert [system.feeder.meters[node].second for node in system.node_names if "610" in node] == [
+        "610.2",
+        "610.3",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "nodes"),
+    [
+        ("SPUR", "spur.2"),
+        ("end.1.3", "end.1 end.3"),
+        ("s?ur", "spur.2"),
+        ("*d.[12]", "head.1 head.2 mid.1 mid.2 end.1 end.2"),
+    ],
+)
+def test_nodes_are_named_by_bus_phase_or_pattern(name, nodes, small):
+    assert load_feeder(small()).nodes_named(name) == nodes.split()
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("spur.1", "unknown node 'spur.1'"), ("ned", "Did you mean 'end'"), ("*1", "matches no bus or node")],
+)
+def test_a_name_or_pattern_that_matches_nothing_is_refused(name, message, small):
+    with pytest.raises(InputError, match=message):
+        load_feeder(small()).nodes_named(name)
