@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 import g2g_env
+from g2g_env.grid import isolation, loader
 
 SMALL_FEEDER = """\
 Clear
@@ -25,6 +26,12 @@ CalcVoltageBases
 def built_in():
     """The master file of a built-in feeder."""
     return lambda name: Path(g2g_env.__file__).parent / "data" / "feeders" / name / "Master.dss"
+
+
+@pytest.fixture
+def in_place(monkeypatch):
+    """Load feeders without a fork, as on Windows. It is several times quicker in a large process."""
+    monkeypatch.setattr(loader, "isolated", lambda work: work(isolation.unmarked))
 
 
 @pytest.fixture

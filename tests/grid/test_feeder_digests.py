@@ -7,6 +7,8 @@ import pytest
 from g2g_env.grid import load_feeder
 from g2g_env.scenarios import load_system
 
+pytestmark = pytest.mark.usefixtures("in_place")
+
 ROOT = Path(__file__).parents[2]
 LOAD = "New Load.More bus1=end kv=12.47 kw=800\n"
 DELTA = "New Transformer.t buses=[end low] conns=[delta delta] kvs=[12.47 0.48] kvas=[500 500]\n"
@@ -26,7 +28,8 @@ UNCHANGED = {
     "idle commands": LOAD
     + "? Load.more.kw\n~ kw=1\nReset\n"
     + "Set year=1 tolerance=1e-3\nSolve mode=snap\nShow taps",
-    "cleared": "Set EarthModel=Carson\nClear\nNew Circuit.other bus1=source basekv=12.47\nNew Line.l source end",
+    "cleared": "Set EarthModel=Carson\nClear\nNew Circuit.other bus1=source basekv=12.47\n"
+    + "New Line.l source end",
     "own range": COARSE,
 }
 CORRECTED = {

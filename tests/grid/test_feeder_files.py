@@ -10,6 +10,8 @@ from g2g_env.errors import InputError
 from g2g_env.grid import FastGrid, OpenDSSGrid, load_feeder, script, sources, transcript
 from g2g_env.sim.layout import Port
 
+pytestmark = pytest.mark.usefixtures("in_place")
+
 
 def assert_same(feeder, clean):
     assert feeder.node_names == clean.node_names

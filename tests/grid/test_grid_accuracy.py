@@ -11,6 +11,8 @@ from g2g_env.grid.engine import borrowed, direct
 from g2g_env.sim.commands import SetTaps
 from g2g_env.sim.layout import Port
 
+pytestmark = pytest.mark.usefixtures("in_place")
+
 BACKENDS = [FastGrid, OpenDSSGrid]
 PORTS_KW = {
     "ieee13": {"671": 5000, "675": -1500, "680": 900},

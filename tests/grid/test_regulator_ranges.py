@@ -8,6 +8,8 @@ from g2g_env.grid import FastGrid, OpenDSSGrid, load_feeder
 from g2g_env.sim.commands import SetTaps
 from g2g_env.sim.layout import Port
 
+pytestmark = pytest.mark.usefixtures("in_place")
+
 RANGES = {
     "narrow": ("mintap=0.95 maxtap=1.05 numtaps=4", {-2: 0.95, 1: 1.025, 2: 1.05}),
     "wide": ("mintap=0.85 maxtap=1.15 numtaps=48", {-24: 0.85, 20: 1.125, 24: 1.15}),

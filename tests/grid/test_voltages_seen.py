@@ -12,6 +12,8 @@ from g2g_env.grid import FastGrid, OpenDSSGrid, load_feeder
 from g2g_env.scenarios import load_system
 from g2g_env.sim.layout import Port
 
+pytestmark = pytest.mark.usefixtures("in_place")
+
 ROOT3 = 3**0.5
 WYE, DELTA = "1-0 2-0 3-0", "1-2 2-3 3-1"
 DROP = "New Line.drop bus1=low{0} bus2=x{0} phases={1} r1=0.02 x1=0.01 r0=0.04 x0=0.03 c1=0 c0=0\n"
