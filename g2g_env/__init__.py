@@ -34,7 +34,10 @@ def aec_env(env_id: str, **options: Any) -> Any:
 
 
 def sb3_vec_env(env_id: str, num_envs: int = 1, **options: Any) -> "G2GVecEnv":
-    """Stable-Baselines3's `VecEnv` on the batched core. It takes `seed` and the options of `gym.make_vec`."""
+    """Stable-Baselines3's `VecEnv` on the batched core.
+
+    It takes the options of `gym.make_vec`, and `seed` and `transform_reward`: see `G2GVecEnv`.
+    """
     from g2g_env.integrations.sb3 import G2GVecEnv
 
     return G2GVecEnv(num_envs, **{**options_of(env_id), **options})

@@ -2,6 +2,7 @@
 
 import time
 
+import numpy as np
 from sb3_contrib import MaskablePPO
 from stable_baselines3.common.vec_env import VecNormalize
 from torch.nn import ReLU
@@ -12,12 +13,13 @@ from g2g_agents.onnx import export_sb3
 # A short horizon learns quickly, but only a cheaper switch pays off within it. Scores use the true reward.
 env = g2g_env.sb3_vec_env(
     "g2g/IEEE13-1DC-v0", 512, obs_mode="summary", margins=True, reward={"switching": 0.1},
-    episode="random", window_s=256, random_initial_batch=True, action_mode="discrete",
+    transform_reward=np.arcsinh, episode="random", window_s=256, random_initial_batch=True,
+    action_mode="discrete",
 )  # fmt: skip
 model = MaskablePPO(
-    "MlpPolicy", VecNormalize(env, gamma=0.97, clip_reward=1), gamma=0.97, gae_lambda=0.8, n_steps=32,
+    "MlpPolicy", VecNormalize(env, norm_reward=False), gamma=0.97, gae_lambda=0.8, n_steps=32,
     batch_size=2048, n_epochs=3, learning_rate=lambda left: 3e-3 * left + 1e-4, ent_coef=0.01,
     policy_kwargs={"activation_fn": ReLU}, seed=0,
-).learn(3_000_000)  # fmt: skip
+).learn(2_000_000)  # fmt: skip
 export_sb3(model, "sb3_maskable_ppo.onnx")
 print(f"{model.num_timesteps} steps in {time.process_time():.0f} CPU seconds")

@@ -2,6 +2,7 @@
 
 import time
 
+import numpy as np
 from stable_baselines3 import SAC
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -11,12 +12,13 @@ from g2g_agents.onnx import export_sb3
 # A short horizon learns quickly, but only a cheaper switch pays off within it. Scores use the true reward.
 env = g2g_env.sb3_vec_env(
     "g2g/IEEE13-1DC-v0", 128, obs_mode="summary", margins=True, reward={"switching": 0.1},
-    episode="random", window_s=256, random_initial_batch=True, action_mode="continuous",
+    transform_reward=np.arcsinh, episode="random", window_s=256, random_initial_batch=True,
+    action_mode="continuous",
 )  # fmt: skip
 model = SAC(
-    "MlpPolicy", VecNormalize(env, gamma=0.9, clip_reward=1), gamma=0.9, batch_size=512, tau=0.03,
-    learning_starts=30_000, learning_rate=lambda left: 2e-3 * left + 5e-5, ent_coef=1e-4,
+    "MlpPolicy", VecNormalize(env, norm_reward=False), gamma=0.9, batch_size=512, tau=0.03,
+    learning_starts=30_000, learning_rate=lambda left: 2e-3 * left + 5e-5, ent_coef=0.01,
     policy_kwargs={"net_arch": [64, 64]}, seed=0,
-).learn(1_000_000)  # fmt: skip
+).learn(700_000)  # fmt: skip
 export_sb3(model, "sb3_sac.onnx")
 print(f"{model.num_timesteps} steps in {time.process_time():.0f} CPU seconds")

@@ -19,7 +19,7 @@ ENV_ID = "g2g/IEEE13-2DC-v0"
 # A short horizon learns quickly, but only a cheaper switch pays off within it. Scores use the true reward.
 OPTIONS = {"observation": "local", "obs_mode": "per-zone", "margins": True, "reward": {"switching": 0.1}}
 WINDOWS = {"episode": "random", "window_s": 256, "random_initial_batch": True}
-SEED, WORLDS, HORIZON, UPDATES, EPOCHS, MINIBATCH = 0, 512, 32, 120, 3, 2048
+SEED, WORLDS, HORIZON, UPDATES, EPOCHS, MINIBATCH = 0, 512, 32, 90, 3, 2048
 OBSERVATION, ACTION, LOGITS, VALUE = (
     ("sites", name) for name in ("observation", "action", "logits", "value")
 )

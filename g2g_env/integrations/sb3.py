@@ -1,7 +1,7 @@
 """Stable-Baselines3's `VecEnv` on the batched core."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from g2g_env.envs.base import reset_options
 from g2g_env.envs.vector import G2GVectorEnv
 from g2g_env.errors import InputError
-from g2g_env.sim.arrays import Bools, Singles
+from g2g_env.sim.arrays import Bools, Floats, Singles
 
 Infos = list[dict[str, Any]]
 
@@ -26,14 +26,27 @@ class G2GVecEnv(VecEnv):
     `episode`, the `metrics`, and the step's reward parts, `cost` and `diverged`. Other infos are empty,
     since filling a dict for each world costs about as much as its step; `fixed_info=True` fills them all.
 
-    `vector_env` is the `G2GVectorEnv` underneath.
+    `transform_reward`, such as `np.arcsinh`, maps the rewards (worlds,) that the learner gets; `episode` and
+    `metrics` keep the env's own. `vector_env` is the `G2GVectorEnv` underneath.
     """
 
-    def __init__(self, num_envs: int = 1, *, seed: int | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        num_envs: int = 1,
+        *,
+        seed: int | None = None,
+        transform_reward: Callable[[Floats], Floats] | None = None,
+        **options: Any,
+    ) -> None:
         if "autoreset_mode" in options:
             raise InputError(
                 "sb3_vec_env takes no autoreset_mode: Stable-Baselines3 resets in the same step."
             )
+        if not (transform_reward is None or callable(transform_reward)):
+            raise InputError(
+                f"transform_reward takes a function, as np.arcsinh is; got {transform_reward!r}."
+            )
+        self._transform_reward = transform_reward
         self.vector_env = envs = G2GVectorEnv(num_envs, autoreset_mode=AutoresetMode.DISABLED, **options)
         super().__init__(num_envs, envs.single_observation_space, envs.single_action_space)
         self.metadata = {name: envs.metadata[name] for name in ("render_modes", "render_fps")}
@@ -66,6 +79,8 @@ class G2GVecEnv(VecEnv):
         if np.count_nonzero(dones):
             self._close_episodes(dones, observations, info, infos)
             observations = envs.reset(options={"reset_mask": dones})[0]
+        if self._transform_reward is not None:
+            rewards = self._transform_reward(rewards)
         return observations, rewards.astype(np.float32), dones, infos
 
     def _split(self, info: dict[str, Any], worlds: slice | Bools) -> Infos:

@@ -68,3 +68,16 @@ def test_worlds_can_be_addressed():
     assert envs.env_method("metrics", indices=1) == [envs.get_attr("metrics")[1]()]
     with pytest.raises(InputError, match="same step"):
         sb3_vec_env(SMALL, autoreset_mode="disabled")
+
+
+def test_a_transformed_reward_leaves_the_logged_return_alone():
+    plain, squashed = (
+        sb3_vec_env(SMALL, seed=0, max_episode_steps=1, transform_reward=how, **APART)
+        for how in (None, np.arcsinh)
+    )
+    assert np.array_equal(plain.reset(), squashed.reset())
+    down = np.zeros((1, 5), int)
+    reward, (_, rewards, _, infos) = plain.step(down)[1][0], squashed.step(down)
+    assert reward < -2 and (rewards[0], infos[0]["episode"]["r"]) == pytest.approx(
+        (np.arcsinh(reward), reward)
+    )
