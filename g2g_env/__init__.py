@@ -6,6 +6,7 @@ Importing the package registers the ids with Gymnasium, and with PettingZoo wher
 from typing import TYPE_CHECKING, Any
 
 from g2g_env.errors import InputError
+from g2g_env.files.notes import InputWarning
 from g2g_env.ids import ENV_IDS, options_of
 from g2g_env.registration import register_all
 from g2g_env.version import __version__
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from g2g_env.envs.multi_agent import G2GParallelEnv
     from g2g_env.integrations.sb3 import G2GVecEnv
 
-__all__ = ["ENV_IDS", "InputError", "__version__", "aec_env", "parallel_env", "sb3_vec_env"]
+__all__ = ["ENV_IDS", "InputError", "InputWarning", "__version__", "aec_env", "parallel_env", "sb3_vec_env"]
 
 register_all()
 
