@@ -70,7 +70,7 @@ def _result(path: Path) -> Job:
     result = load_result(path)
     agent, conditions = result.agent, result.conditions
     named = agent.entry if agent.policy else agent.source
-    settings = {"split": conditions.split, "system": conditions.system, "agent": named}
+    settings: dict[str, Any] = {"split": conditions.split, "system": conditions.system, "agent": named}
     settings |= {f"arguments.{agent.source}.{name}": value for name, value in agent.arguments.items()}
     settings |= in_effect(conditions.settings.dotted(), "env") | {"env.features": result.features}
     settings |= conditions.model_dump(include={"grid", "seeds", *_HASHES})

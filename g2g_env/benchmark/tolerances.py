@@ -27,6 +27,9 @@ _REPEAT_SHARE = 0.01
 """The share of those tolerances that applies on the result's own backend."""
 _MOST_PARTED = 0.1
 """Even there, another machine's rounding may send this share of the episodes another way."""
+_OTHER_RELEASE_ROOM = 3.0
+"""Another release's solver parts a quarter of OFO's episodes, and a few in a thousand then exceed a
+tolerance. So each gets this many, but their mean gets no more."""
 
 
 def compare(
@@ -41,7 +44,7 @@ def compare(
         for name, episode, diverged in zip(names, episodes, reference.diverged, strict=True)
         if result.diverged[episode] != diverged
     ]
-    findings += _beyond_tolerance(claims, reference, parted)
+    findings += _beyond_tolerance(claims, reference, parted, 1.0 if same_release else _OTHER_RELEASE_ROOM)
     # This leaves no room for edits that fit within the tolerances.
     if same_release and len(parted) > ceil(_MOST_PARTED * len(episodes)):
         findings.append(
@@ -62,13 +65,13 @@ def _not_repeated(claims: Mapping[str, Floats], own: Result) -> dict[int, str]:
 
 
 def _beyond_tolerance(
-    claims: Mapping[str, Floats], reference: Result, parted: Collection[int]
+    claims: Mapping[str, Floats], reference: Result, parted: Collection[int], room: float
 ) -> Iterator[str]:
     """The first miss of each metric on OpenDSS: in an episode that nothing else vouches for, or the mean."""
     names = _episode_names(reference)
     for metric, said in claims.items():
         found, allowed = np.array(reference.metrics[metric]), _allowed(reference, metric)
-        checks = [(f"{metric} in {names[row]}", said[row], found[row], allowed[row]) for row in parted]
+        checks = [(f"{metric} in {names[row]}", said[row], found[row], room * allowed[row]) for row in parted]
         # Episodes part independently and in either direction, so their mean is held far more tightly.
         checks.append((f"mean {metric}", said.mean(), found.mean(), np.linalg.norm(allowed) / len(allowed)))
         for what, claim, value, margin in checks:

@@ -1,7 +1,9 @@
 import shutil
+from pathlib import Path
 
 import pytest
 
+from g2g_env.benchmark.result import load_result
 from g2g_env.cli import main
 
 FLAGS = [
@@ -31,6 +33,8 @@ def opened(tmp_path_factory, made_up):
         made_up("=1+1", [50, 50], violation=0.5, throughput=9e6, diverged=[0]),
         made_up("stressed", [1, 1], split="stress"),
     ]
+    queued = load_result(Path(__file__).parents[1] / "fixtures" / "formats" / "result-v2.json")
+    results += [queued, *(made_up(n, [r], system="b", env="b") for n, r in (("ofo", 0), ("oracle", 1)))]
     for index, result in enumerate(results):
         result.save(folder / "results" / f"{index}.json")
     assert main(["leaderboard", str(folder), "--out", str(folder), "--quiet"]) == 0
@@ -93,3 +97,23 @@ def test_each_env_and_split_has_its_table(page):
     assert agents(page) == page.locator("#plane .textpoint").all_text_contents() == ["stressed"]
     page.select_option("#board", index=0)
     assert len(agents(page)) == 5
+
+
+def test_the_viewer_shows_causes_and_queues_where_they_were_recorded(page):
+    def panels():
+        return page.locator("#episode .annotation-text").all_text_contents()
+
+    later = {"PV (MW)", "Varying load (MW)", "Demand (share of batch size 128's)", "Waiting requests"}
+    assert not later & set(panels())
+    page.select_option("#board", "g2g/IEEE13-1DC-Field-v0, test")
+    assert later < set(panels())
+    assert page.evaluate("document.getElementById('episode').data.filter((t) => t.line.dash).length") == 5
+
+
+def test_the_overview_comes_first_fits_a_phone_and_leads_to_each_env(page):
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.locator("main > :first-child h2").inner_text() == "All envs, test"
+    mean = page.locator(".overview .mean").first.bounding_box()
+    assert mean["x"] + mean["width"] < 360
+    page.locator("[data-board='b, test']").click()
+    assert agents(page) == ["oracle", "ofo"]

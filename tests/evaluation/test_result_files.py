@@ -24,6 +24,16 @@ def test_version_1_opens_and_survives_saving(tmp_path):
     assert load_result(tmp_path / "again.json") == result
 
 
+def test_version_2_opens_and_survives_saving(tmp_path):
+    result = load_result(SAMPLE.with_name("result-v2.json"))
+    rules = result.conditions.settings
+    assert (rules.serving, rules.sensors.delay_s, rules.outlook) == ("queue", 2, True)
+    assert (result.features, rules.reward_terms) == (["mine.Lowest"], [{"class": "mine.Fee", "price": 2}])
+    assert result.rows()[0]["dropped_share"] > 0 and result.traces[0].waiting_requests[-1] > 0
+    result.save(tmp_path / "again.json")
+    assert load_result(tmp_path / "again.json") == result
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_it_reads_as_windows_saves_it(tmp_path, encoding):
     (tmp_path / "saved.json").write_text(TEXT, encoding=encoding, newline="\r\n")

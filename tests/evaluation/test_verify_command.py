@@ -58,6 +58,25 @@ def test_a_doctored_result_is_flagged(doctor, finding, capsys):
     assert printed.startswith("FLAGGED") and finding in printed
 
 
+@pytest.mark.parametrize(
+    ("doctor", "finding"),
+    [
+        (scaled("throughput_tok_s", 1.002), ""),
+        (scaled("throughput_tok_s", 1.045, [2]), ""),
+        (scaled("throughput_tok_s", 1.1, [2]), "throughput_tok_s in b.yaml (seed 0)"),
+        (scaled("throughput_tok_s", 1.025), "mean throughput_tok_s"),
+    ],
+)
+def test_another_releases_episodes_may_part_but_not_far_nor_all_one_way(doctor, finding, capsys):
+    path = evaluate("agents=[none]")
+    data = json.loads(path.read_text())
+    data["conditions"]["g2g_version"] = "0.0.1"
+    doctor(data)
+    path.write_text(json.dumps(data))
+    assert verify("e") == bool(finding)
+    assert finding in capsys.readouterr().out
+
+
 def test_an_own_agent_is_imported_only_when_named(capsys):
     evaluate("agents=[faulty.Holds,none]")
     del sys.modules["faulty"]

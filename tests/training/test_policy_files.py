@@ -32,6 +32,12 @@ def test_the_first_versions_of_the_formats_open():
     assert pickle.loads(pickle.dumps(policy)).digest == policy.digest
 
 
+def test_the_second_versions_of_the_formats_open():
+    record = load_record(FORMATS / "run-v2.json")
+    assert record.settings["env.serving"] == "queue" and "mean_wait_s" in record.best.metrics
+    assert load_checkpoint(FORMATS / "checkpoint-v2.safetensors").record == record
+
+
 def edited(version=1, header=None, without=None, **arrays):
     stored, tensors = unpack(SAMPLE, "policy", 1)
     tensors.pop(without, None)

@@ -4,7 +4,7 @@ const SUN = "#e0a800", SCENARIO = "#1c2430";
 // A panel's lines come from each agent's trace, or once from the scenario. Those without data are left out.
 function episodePanels(traces) {
   const deployments = Object.keys(traces[0].batch_size);
-  const running = traces.some((trace) => trace.running_requests) ? " and running requests (dotted)" : "";
+  const running = traces.some((trace) => trace.running_requests) ? ", running (dotted)" : "";
   return [
     { title: "Lowest and highest voltage (pu)", size: 260,
       agent: [{ of: (t) => t.min_voltage_pu }, { of: (t) => t.max_voltage_pu }] },
