@@ -1,6 +1,7 @@
 """The baselines against what openg2g 0.2.0.post1 gives on the same scenarios."""
 
 import csv
+from pathlib import Path
 
 import pytest
 
@@ -8,6 +9,7 @@ from g2g_env.benchmark.rollout import rollout
 from g2g_env.envs import EnvSettings
 from g2g_env.scenarios import load_scenario
 
+CASES = Path(__file__).parents[1] / "fixtures" / "reference" / "cases"
 SYSTEMS = {
     "ieee13": "ieee13-1dc",
     "ieee13-training": "ieee13-1dc",
@@ -34,22 +36,21 @@ def assert_close(metrics, expected, agent):
 @pytest.mark.parametrize("timelines", [False, True])
 @pytest.mark.parametrize("grid", ["fast", "opendss"])
 @pytest.mark.parametrize("case", SYSTEMS)
-def test_baselines_meet_the_reference(shared_data, case, grid, timelines):
-    with (shared_data / "cases" / "expected.csv").open() as file:
+def test_baselines_meet_the_reference(request, case, grid, timelines):
+    with (CASES / "expected.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if row["case"] == case]
-    settings = EnvSettings(
-        SYSTEMS[case], grid=grid, workloads=shared_data / "timelines" if timelines else None
-    )
+    workloads = request.getfixturevalue("shared_data") / "timelines" if timelines else None
+    settings = EnvSettings(SYSTEMS[case], grid=grid, workloads=workloads)
     assert [row["agent"] for row in rows] == ["none", "droop", "ofo"]
     for row in rows:
-        [outcome] = rollout(row["agent"], settings, [load_scenario(shared_data / "cases" / f"{case}.yaml")])
+        [outcome] = rollout(row["agent"], settings, [load_scenario(CASES / f"{case}.yaml")])
         assert_close(outcome.metrics, row, row["agent"])
 
 
 @pytest.mark.parametrize("agent", ["none", "droop", "ofo"])
 @pytest.mark.parametrize("case", SYSTEMS)
-def test_a_tick_of_a_tenth_gives_the_metrics_of_a_tick_of_one(shared_data, case, agent):
-    scenario = load_scenario(shared_data / "cases" / f"{case}.yaml")
+def test_a_tick_of_a_tenth_gives_the_metrics_of_a_tick_of_one(case, agent):
+    scenario = load_scenario(CASES / f"{case}.yaml")
     coarse, fine = (
         rollout(agent, EnvSettings(SYSTEMS[case], tick_s=tick_s), [scenario])[0] for tick_s in (1, 0.1)
     )
