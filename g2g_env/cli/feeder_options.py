@@ -5,7 +5,7 @@ import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from textwrap import fill
+from textwrap import wrap
 
 from g2g_env.errors import InputError
 from g2g_env.grid import Feeder
@@ -60,5 +60,5 @@ def say(text: str) -> None:
 
 def say_wrapped(label: str, text: str) -> None:
     """A label, and its text in a column beside it."""
-    indents = {"initial_indent": f"{label:<12} ", "subsequent_indent": " " * 13}
-    say(fill(text, 110, **indents, break_long_words=False, break_on_hyphens=False))
+    lines = wrap(text, 97, break_long_words=False, break_on_hyphens=False)
+    say(f"{label:<12} " + f"\n{'':13}".join(lines))

@@ -118,7 +118,9 @@ def _summarise(feeder: Feeder, limits: Sequence[Limit], notes: Sequence[str]) ->
     beyond = [limit for limit in limits if limit.bus != feeder.source_bus] or limits
     for label, column in (("By voltage", "voltage_limit_kw"), ("By rating", "thermal_limit_kw")):
         kw = np.array([getattr(limit, column) for limit in beyond])
-        least, most = (f"{kw[at]:,.12g} kW at {beyond[at].bus}" for at in (kw.argmin(), kw.argmax()))
+        least, most = (
+            f"{kw[at]:,.12g} kW at {beyond[at].bus}" for at in (int(kw.argmin()), int(kw.argmax()))
+        )
         say_wrapped(label, f"from {least} to {most}; the median is {np.median(kw):,.0f} kW")
     for note in notes:
         say_wrapped("Note", note)

@@ -3,7 +3,7 @@
 import argparse
 import os
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +17,7 @@ from g2g_env.cli.feeder_options import add_bus_option, check_out, named_buses, p
 from g2g_env.envs.settings import require_count
 from g2g_env.errors import InputError
 from g2g_env.files.text import write_atomic
-from g2g_env.grid import FastGrid, load_feeder
+from g2g_env.grid import load_feeder
 from g2g_env.hosting.draft import LEAST_SITE_KW
 from g2g_env.hosting.estimates import promising
 from g2g_env.hosting.gains import AGENTS
@@ -26,7 +26,7 @@ from g2g_env.hosting.reach import ReachGauge
 from g2g_env.hosting.reasons import reasons
 from g2g_env.hosting.sizing import SLOW_COST, Design, design_task
 from g2g_env.ids import builtin_name
-from g2g_env.scenarios import Library, System
+from g2g_env.scenarios import Library, Scenario, System
 from g2g_env.scenarios.library import SPLIT_SIZES
 
 _SYSTEM, _LIBRARY = "system.yaml", "library.json"
@@ -115,17 +115,20 @@ def _screened(system: System, args: argparse.Namespace, bar: Progress) -> Librar
             admitted[split] = len(selection.recipes)
             bar.update(task, completed=sum(admitted.values()))
 
-        options = {"grid": "fast" if isinstance(gauge.grid, FastGrid) else "opendss", "threads": args.threads}
-        stress = {"stress": sizes.pop("stress")}  # no pre-screen: it must not favour what can be mended
-        mendable = build_library(
-            system, sizes, quota=0, progress=show, **options,
-            promising=lambda scenarios: promising(gauge.measure(scenarios)).tolist(),
-        )  # fmt: skip
-        violating = build_library(
-            system, stress, quota=0, progress=show, **options,
-            promising=lambda scenarios: gauge.measure(scenarios).violation_pu_s.any(axis=1).tolist(),
-        )  # fmt: skip
-    return Library(system.name, {**mendable.recipes, **violating.recipes}, system.name)
+        def violating(scenarios: Sequence[Scenario]) -> list[bool]:
+            return [row.any() for row in gauge.measure(scenarios).violation_pu_s]
+
+        def mendable(scenarios: Sequence[Scenario]) -> list[bool]:
+            return list(promising(gauge.measure(scenarios)))
+
+        splits = {
+            split: build_library(
+                system, {split: size}, quota=0, progress=show, threads=args.threads,
+                promising=violating if split == "stress" else mendable,
+            ).recipes[split]
+            for split, size in sizes.items()
+        }  # fmt: skip
+    return Library(system.name, splits, system.name)
 
 
 def _seen_from(folder: Path, master: Path) -> Path:
@@ -140,7 +143,7 @@ def _seen_from(folder: Path, master: Path) -> Path:
 
 def _report(design: Design, why: Mapping[str, str], library: Library, out: Path) -> None:
     rehearsal, feeder = design.rehearsal, design.draft.feeder
-    returns = rehearsal.returns(design.draft.settings["reward"]).mean(axis=1)
+    returns = rehearsal.returns(design.weights).mean(axis=1)
     results = zip(AGENTS, rehearsal.violation_pu_s.mean(axis=1), returns, strict=True)
     rows = {
         "Feeder": f"{feeder.path}, {len(feeder.node_names):,} nodes",

@@ -75,7 +75,7 @@ class Draft:
         """The system file, with the reasons as comments."""
         source_pu = self.feeder.recipe.source_pu
         values = {
-            "version": " 1",
+            "version": " 2",
             "feeder": f" {_quoted(master.as_posix())}",
             "source_pu": f" {source_pu}" if source_pu else "",
             "datacenters": "".join(_site(bus, kw) for bus, kw in self.site_kw.items()),

@@ -23,6 +23,8 @@ _CLIMB = 0.2
 """alpha_t times the replicas: with no voltage to mend, OFO climbs a rung in about ten minutes."""
 _LEAST_LEAD = 0.08
 """Of what the smallest batch sizes give up, OFO must keep this much: else there is nothing to decide."""
+_VOLTAGE_FACTOR = 5
+"""It must cover the error of a median over a few scenarios, whose violations differ a hundredfold."""
 _PARTS = ("reward_voltage", "reward_switching")
 
 
@@ -60,7 +62,7 @@ class Rehearsal:
     def weights(self) -> dict[str, float] | None:
         """Weights under which OFO beats both doing nothing and always yielding. None if there are none.
 
-        A typical violation costs twice what the smallest batch sizes give up, and a switch its default.
+        A typical violation costs several times what the smallest batch sizes give up, a switch its default.
         Either is lowered where it would take over 30% of OFO's lead over the smallest batch sizes.
         """
         none, smallest, ofo = range(len(AGENTS))
@@ -73,7 +75,7 @@ class Rehearsal:
             return rounded(min(weight, 0.3 * lead / max((cost[ofo] - cost[smallest]).mean(), 1e-12)), 2)
 
         weights = {
-            "voltage": lowered(2 * given_up / np.median(self.voltage[none]), self.voltage),
+            "voltage": lowered(_VOLTAGE_FACTOR * given_up / np.median(self.voltage[none]), self.voltage),
             "switching": lowered(RewardWeights().switching, self.switching),
         }
         returns = self.returns(weights)

@@ -133,7 +133,7 @@ class Survey:
 
     def _likeness(self, one: str, other: str) -> float:
         a, b = self.effects[one].drop_pu, self.effects[other].drop_pu
-        return float(a @ b / max(np.linalg.norm(a) * np.linalg.norm(b), 1e-300))
+        return float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300))
 
     def _siting(self, shares: dict[str, float]) -> Siting:
         effect = Effect(

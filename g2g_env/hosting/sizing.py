@@ -42,6 +42,7 @@ class Design:
     promising_share: float
     load_fills_gap: bool
     rehearsal: Rehearsal
+    weights: dict[str, float]
 
 
 def design_task(
@@ -91,7 +92,7 @@ def _sized(survey: Survey, siting: Siting, total_kw: float | None, threads: int,
         rehearsal = Rehearsal.of(system, scenarios, threads)
         if rehearsal.admitted_share >= 0.5 and (weights := rehearsal.weights()):
             draft = replace(draft, settings={"reward": weights, **draft.settings})
-            return Design(draft, survey, siting, estimate.share, estimate.load_fills_gap, rehearsal)
+            return Design(draft, survey, siting, estimate.share, estimate.load_fills_gap, rehearsal, weights)
     raise UnfitError(
         "batch sizes move the voltages too little or too unevenly for OFO to mend the violations in "
         "simulation. Try another --bus or --mw."

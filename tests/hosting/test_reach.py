@@ -69,4 +69,4 @@ def test_check_describes_a_scenarios_series(tmp_path, capsys, pytestconfig):
     example = pytestconfig.rootpath / "examples/own_feeder"
     arguments = [str(example / "system.yaml"), "--scenario", str(example / "scenario.yaml")]
     assert main(["check", *arguments, "--out", str(tmp_path / "a.svg")]) == 0
-    assert "Series       pv_kw.farm: " in (out := capsys.readouterr().out) and "sun.csv, 4 rows" in out
+    assert "Series       pv_kw.farm: " in (out := capsys.readouterr().out) and "4 rows from 0 to 900 s" in out
