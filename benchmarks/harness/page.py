@@ -149,18 +149,34 @@ def blocks(results: Mapping[str, Any]) -> dict[str, str]:
     }
 
 
-def rewrite(page: Path, results: Mapping[str, Any]) -> None:
-    """Replace what stands between `<!-- speed:NAME -->` and `<!-- /speed -->`, and draw the plot."""
+def _filled(page: Path, new: Mapping[str, str]) -> str:
+    """The page, with these blocks between `<!-- speed:NAME -->` and `<!-- /speed -->`."""
     text = read_text(page)
-    for name, block in blocks(results).items():
-        if name not in _TABLES and name in results["skipped"]:
-            continue
+    for name, block in new.items():
         found = re.search(f"<!-- speed:{name} -->\n((?:(?!<!-- ).)*)<!-- /speed -->", text, re.DOTALL)
         if not found:
             raise InputError(f"{page}: has no <!-- speed:{name} --> followed by <!-- /speed -->.")
         text = f"{text[: found.start(1)]}{block}\n{text[found.end(1) :]}"
+    return text
+
+
+def rewrite(page: Path, results: Mapping[str, Any]) -> None:
+    """Fill the page's blocks, draw its plot, and put the headline in the README above it, if there is one."""
+    new = {name: block for name, block in blocks(results).items() if name in (*_TABLES, "machine", "summary")}
+    texts = {page: _filled(page, new)}
+    if (readme := page.parent.parent / "README.md").exists():
+        texts[readme] = _filled(readme, {"headline": _headline(results["sections"]["peer"])})
     write_atomic(page.parent / PLOT, _plot(results["sections"]))
-    write_atomic(page, text)
+    for path, text in texts.items():
+        write_atomic(path, text)
+
+
+def _headline(results: Mapping[str, Any]) -> str:
+    rows: dict[str, Any] = {
+        f"Steps a second on one core, {FEW} worlds": lambda r: figure(1e6 / r["vector"]),
+        "The same, times the paper's simulator": lambda r: figure(r["openg2g"] / r["vector"]),
+    }
+    return _by_system("", {system.upper(): result for system, result in results.items()}, rows)
 
 
 def _plot(sections: Sections) -> bytes:

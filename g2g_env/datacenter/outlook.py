@@ -47,7 +47,7 @@ def _look_ahead(
     for world in worlds:
         plan, rung, now_s = state._plans[world], served.rung[world], clock.time_s[world]
         for site in range(len(fleet.sites)):
-            time, knot = fleet.sites[site].first + 2 * site, state._knot[world, site]
+            time, knot = int(fleet.sites[site].first) + 2 * site, state._knot[world, site]
             while plan[knot + 1, time] <= now_s:
                 knot += 1
             state._knot[world, site] = knot

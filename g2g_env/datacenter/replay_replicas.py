@@ -54,32 +54,44 @@ def _wanted(state: ReplayState, world: int, d: int) -> int:
 
 
 @part
-def _room(fleet: Fleet, state: ReplayState, world: int, d: int, asked: int) -> int:
-    """For how many of `asked` more replicas of a deployment its site has GPUs."""
-    site, gpus = fleet.sites[fleet.site_of[d]], fleet.gpus_per_replica
-    free_gpus = site.gpus
-    for other in range(site.first, site.end):
-        free_gpus -= _wanted(state, world, other) * gpus[other]
-    return asked if asked * gpus[d] <= free_gpus else int(max(free_gpus // gpus[d], 0))
+def _free_gpus(fleet: Fleet, state: ReplayState, world: int, number: int) -> int:
+    site = fleet.sites[number]
+    free_gpus: int = site.gpus
+    for d in range(site.first, site.end):
+        free_gpus -= _wanted(state, world, d) * fleet.gpus_per_replica[d]
+    return free_gpus
+
+
+@part
+def _fitting(asked: int, free_gpus: int, gpus_per_replica: int) -> int:
+    # In floats, which divide faster than a branch on a random action could spare the division.
+    return min(asked, int(max(free_gpus, 0) / gpus_per_replica))
 
 
 @part
 def _change(state: ReplayState, world: int, d: int, by: int) -> None:
-    if by:
-        state.added[world, d] = _wanted(state, world, d) + by - state.scheduled[world, d]
+    added = state.added[world, d]
+    state.added[world, d] = added + by + (by != 0) * max(-state.scheduled[world, d] - added, 0)
 
 
 @stage
 def carry_out(worlds: Ints, thread: int, fleet: Fleet, state: ReplayState, orders: Orders) -> None:
-    for world in worlds:
-        scale = orders.scale[world]
-        for d in range(len(scale)):  # stops come first, since they free GPUs for the starts
-            _change(state, world, d, max(min(scale[d], 0), -_wanted(state, world, d)))
-        for d in range(len(scale)):
-            if scale[d] > 0:
-                _change(state, world, d, _room(fleet, state, world, d, scale[d]))
-        for pair, count in enumerate(orders.shift[world]):
+    gpus = fleet.gpus_per_replica
+    for d in range(len(gpus)):  # stops come first, since they free GPUs for the starts
+        for world in worlds:
+            _change(state, world, d, max(min(orders.scale[world, d], 0), -_wanted(state, world, d)))
+    for number, site in enumerate(fleet.sites):
+        for world in worlds:
+            free_gpus = _free_gpus(fleet, state, world, number)
+            for d in range(site.first, site.end):
+                started = _fitting(max(orders.scale[world, d], 0), free_gpus, gpus[d])
+                _change(state, world, d, started)
+                free_gpus -= started * gpus[d]
+    for pair in range(len(orders.pairs)):
+        for world in worlds:
+            count = orders.shift[world, pair]
             source, target = orders.pairs[pair, int(count < 0)], orders.pairs[pair, int(count >= 0)]
-            moved = _room(fleet, state, world, target, min(abs(count), _wanted(state, world, source)))
+            free_gpus = _free_gpus(fleet, state, world, fleet.site_of[target])
+            moved = _fitting(min(abs(count), _wanted(state, world, source)), free_gpus, gpus[target])
             _change(state, world, source, -moved)
             _change(state, world, target, moved)

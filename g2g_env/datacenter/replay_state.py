@@ -16,7 +16,7 @@ POINT = record(
     timeline_start=np.int64, timeline_length=np.int64, **dict.fromkeys(LatencyMixture.__annotations__, float),
 )  # fmt: skip
 """One replica at one rung."""
-SITE = record(base_kw=float, gpus=np.int64, first=np.int64, end=np.int64)
+SITE = record(base_kw=float, gpus=np.int64, first=np.uint32, end=np.uint32)
 """Its deployments are those from `first` to before `end`."""
 JOB = record(site=np.int64, start_s=float, end_s=float, peak_kw=float, period_s=float)
 """A training job with the synthetic shape."""

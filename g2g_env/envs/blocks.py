@@ -9,7 +9,7 @@ import numpy as np
 
 from g2g_env.datacenter.outlook import HORIZONS_S, OutlookState, SiteOutlook
 from g2g_env.datacenter.replay_queue import QueueingDatacenter, QueueState, Requests
-from g2g_env.envs.entries import NO_SITE, Block, Entry, Sheet, put
+from g2g_env.envs.entries import NO_SITE, Block, Entry, Sheet, place_of, put
 from g2g_env.envs.ladders import Ladders
 from g2g_env.envs.ledger import ZONE, Ledger, summarise
 from g2g_env.envs.reward import Scorer
@@ -82,19 +82,20 @@ def _summaries(worlds: Ints, thread: int, sheet: Sheet, layout: _Zones, source: 
     width = len(_SUMMARY) + len(_MARGINS) * layout.margins
     for summary, first in enumerate(range(0, len(layout.edges) - 1, layout.per_summary)):
         at = layout.first_entry + summary * width
-        nodes = max(layout.edges[first + layout.per_summary] - layout.edges[first], 1)
+        under, over, share = place_of(sheet, at), place_of(sheet, at + 1), place_of(sheet, at + 2)
+        per_node = 1 / max(layout.edges[first + layout.per_summary] - layout.edges[first], 1)
         for world in worlds:
             lowest, highest, outside = MOST_PU, 0.0, 0.0
             for number in range(first, first + layout.per_summary):
                 zone = source.zones[world, number]
                 lowest, highest = min(lowest, zone.lowest_pu), max(highest, zone.highest_pu)
                 outside += zone.outside
-            put(sheet, world, at, LOW_PU - lowest)
-            put(sheet, world, at + 1, highest - HIGH_PU)
-            put(sheet, world, at + 2, outside / nodes)
+            put(sheet, world, under, LOW_PU - lowest)
+            put(sheet, world, over, highest - HIGH_PU)
+            put(sheet, world, share, outside * per_node)
             if layout.margins:
-                put(sheet, world, at + 3, lowest)
-                put(sheet, world, at + 4, highest)
+                put(sheet, world, place_of(sheet, at + 3), lowest)
+                put(sheet, world, place_of(sheet, at + 4), highest)
 
 
 class Voltages(Block):
@@ -142,12 +143,18 @@ def _deployments(
             1 / deployment.most_replicas,
             1 / deployment.span,
         )
+        batch, itl, replicas = place_of(sheet, 5 * d), place_of(sheet, 5 * d + 1), place_of(sheet, 5 * d + 2)
+        site_mw, change, site = (
+            place_of(sheet, 5 * d + 3),
+            place_of(sheet, 5 * d + 4),
+            np.uint64(deployment.site),
+        )
         for world in worlds:
-            put(sheet, world, 5 * d, ladders.position[d, served.rung[world, d]])
-            put(sheet, world, 5 * d + 1, served.itl_s[world, d] * per_s)
-            put(sheet, world, 5 * d + 2, served.replicas[world, d] * per_replica)
-            put(sheet, world, 5 * d + 3, served.power_kw[world, deployment.site] * 1e-3)
-            put(sheet, world, 5 * d + 4, ledger.change[world, d] * per_span)
+            put(sheet, world, batch, ladders.position[d, np.uint64(served.rung[world, d])])
+            put(sheet, world, itl, served.itl_s[world, d] * per_s)
+            put(sheet, world, replicas, served.replicas[world, d] * per_replica)
+            put(sheet, world, site_mw, served.power_kw[world, site] * 1e-3)
+            put(sheet, world, change, ledger.change[world, d] * per_span)
 
 
 class Deployments(Block):
@@ -166,10 +173,15 @@ class Deployments(Block):
 def _queues(worlds: Ints, thread: int, sheet: Sheet, requests: Requests, served: QueueState) -> None:
     for d in range(len(requests.slots)):
         per_request = 1 / requests.slots[d, -1]
+        running, backlog, arrivals = (
+            place_of(sheet, 3 * d),
+            place_of(sheet, 3 * d + 1),
+            place_of(sheet, 3 * d + 2),
+        )
         for world in worlds:
-            put(sheet, world, 3 * d, served.running[world, d] * per_request)
-            put(sheet, world, 3 * d + 1, served.backlog[world, d])
-            put(sheet, world, 3 * d + 2, served.demand[world, d])
+            put(sheet, world, running, served.running[world, d] * per_request)
+            put(sheet, world, backlog, served.backlog[world, d])
+            put(sheet, world, arrivals, served.demand[world, d])
 
 
 class Queues(Block):
@@ -185,15 +197,11 @@ class Queues(Block):
 
 @stage
 def _plans(worlds: Ints, thread: int, sheet: Sheet, outlook: OutlookState) -> None:
-    for world in worlds:
-        for site in range(outlook.change_kw.shape[1]):
-            for horizon in range(len(HORIZONS_S)):
-                put(
-                    sheet,
-                    world,
-                    site * len(HORIZONS_S) + horizon,
-                    outlook.change_kw[world, site, horizon] * 1e-3,
-                )
+    for site in range(outlook.change_kw.shape[1]):
+        for horizon in range(len(HORIZONS_S)):
+            place = place_of(sheet, site * len(HORIZONS_S) + horizon)
+            for world in worlds:
+                put(sheet, world, place, outlook.change_kw[world, site, horizon] * 1e-3)
 
 
 class Plans(Block):

@@ -49,7 +49,7 @@ def _take(actions: Ints, worlds: Ints, counts: Ints, chosen: Ints) -> bool:
     for world in worlds:
         for head in range(len(counts)):
             chosen[world, head] = action = actions[world, head]
-            valid &= np.uint64(action) < np.uint64(counts[head])
+            valid &= (action >= 0) & (action < counts[head])
     return valid
 
 
@@ -133,7 +133,7 @@ class Core:
             yield from control.deciding(share)
             if not share.direct:
                 yield partial(self._send, control)
-        tick = [*simulation.tick_steps(), task.scorer.tally(float(simulation.clock.tick_s))]
+        tick: list[Step] = [*simulation.tick_steps(), task.scorer.tally(float(simulation.clock.tick_s))]
         yield from tick * simulation.clock.tick_s.denominator
         yield from task.settling()
         if observe:

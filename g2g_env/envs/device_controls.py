@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from g2g_env.envs.controls import HOLD, Control, Share, takes_commands_as
-from g2g_env.envs.entries import Entry, Head, Sheet, put
+from g2g_env.envs.entries import Entry, Head, Sheet, place_of, put
 from g2g_env.envs.ledger import Ledger
 from g2g_env.envs.reward import Row
 from g2g_env.errors import InputError
@@ -58,8 +58,9 @@ def _choose_taps(worlds: Ints, thread: int, share: Share, taps: _Taps, grid: Gri
 def _observe_taps(worlds: Ints, thread: int, sheet: Sheet, taps: _Taps, grid: GridState) -> None:
     for regulator in range(len(taps.sites)):
         per_step = 1 / max(taps.highest[regulator], -taps.lowest[regulator], 1)
+        place = place_of(sheet, regulator)
         for world in worlds:
-            put(sheet, world, regulator, grid.taps[world, regulator] * per_step)
+            put(sheet, world, place, grid.taps[world, regulator] * per_step)
 
 
 @stage
@@ -124,9 +125,10 @@ def _choose_levels(
 @stage
 def _observe_storage(worlds: Ints, thread: int, sheet: Sheet, ratings: Ratings, state: StorageState) -> None:
     for battery, limit_kw in enumerate(ratings.limit_kw):
+        charge, discharge = place_of(sheet, battery), place_of(sheet, len(ratings.limit_kw) + battery)
         for world in worlds:
-            put(sheet, world, battery, state.energy_kwh[world, battery] / ratings.capacity_kwh[battery])
-            put(sheet, world, len(ratings.limit_kw) + battery, -state.power_kw[world, battery] / limit_kw)
+            put(sheet, world, charge, state.energy_kwh[world, battery] / ratings.capacity_kwh[battery])
+            put(sheet, world, discharge, -state.power_kw[world, battery] / limit_kw)
 
 
 @stage

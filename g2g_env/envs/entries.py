@@ -5,12 +5,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from g2g_env.sim.arrays import Ints, Records, Singles
 from g2g_env.sim.jit import part
 from g2g_env.sim.stages import Step
 from g2g_env.sim.structs import Struct
 
 NO_SITE = -1
+
+Place = tuple[np.uint64, float, float]
 
 
 class Head(NamedTuple):
@@ -43,9 +47,16 @@ class Sheet(Struct):
 
 
 @part
-def put(sheet: Sheet, world: int, entry: int, value: float) -> None:
+def place_of(sheet: Sheet, entry: int) -> Place:
+    """Take it before a loop over worlds, which would otherwise read it again after every `put`."""
     place = sheet.places[entry]
-    sheet.observations[world, place.column] = min(max(value, place.low), place.high)
+    return np.uint64(place.column), place.low, place.high
+
+
+@part
+def put(sheet: Sheet, world: int, place: Place, value: float) -> None:
+    column, low, high = place
+    sheet.observations[world, column] = min(max(value, low), high)
 
 
 @dataclass

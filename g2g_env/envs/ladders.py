@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from g2g_env.errors import InputError
 from g2g_env.scenarios import System
 from g2g_env.sim.arrays import Floats, Records, record
 from g2g_env.sim.structs import Struct
@@ -32,4 +33,6 @@ class Ladders(Struct):
             most = max(system.sites[site].gpus // d.gpus_per_replica, 1)
             rows.append((site, d.itl_target_s, top.throughput_tok_s, most, own[-1] - own[0] or 1))
         deployments = np.array(rows, _DEPLOYMENT)
+        if (np.diff(deployments["site"]) < 0).any():
+            raise InputError("List the deployments site by site, in the order of the sites.")
         return cls(deployments, log2, (log2 - log2[:, :1]) / deployments["span"][:, None])

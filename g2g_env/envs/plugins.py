@@ -95,7 +95,7 @@ def _plain(value: Any) -> object:
     return value.tolist() if hasattr(value, "tolist") else repr(value)
 
 
-def build_plugin(given: object, kind: type[SomePlugin], option: str) -> SomePlugin:
+def build_plugin(given: object, kind: type, option: str) -> Any:
     """A copy of an instance, or what a class or a spec makes. This imports the module that a spec names."""
     if isinstance(given, kind):
         return copied(given, f"{option}: {type(given).__name__}")

@@ -11,7 +11,7 @@ from g2g_env.datacenter import ReplayDatacenter
 from g2g_env.datacenter.replay_replicas import Orders
 from g2g_env.datacenter.replay_state import ReplayState
 from g2g_env.envs.controls import HOLD, Control, Share, takes_commands_as
-from g2g_env.envs.entries import Entry, Head, Sheet, put
+from g2g_env.envs.entries import Entry, Head, Sheet, place_of, put
 from g2g_env.envs.ledger import Ledger
 from g2g_env.envs.reward import Row
 from g2g_env.errors import InputError
@@ -57,8 +57,9 @@ def _order(worlds: Ints, thread: int, share: Share, replicas: _Replicas, served:
 @stage
 def _observe(worlds: Ints, thread: int, sheet: Sheet, replicas: _Replicas, served: ReplayState) -> None:
     for d, unit in enumerate(replicas.units):
+        place, per_replica = place_of(sheet, d), 1 / unit.most
         for world in worlds:
-            put(sheet, world, d, served.added[world, d] / unit.most)
+            put(sheet, world, place, served.added[world, d] * per_replica)
 
 
 @stage

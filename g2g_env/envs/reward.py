@@ -53,31 +53,36 @@ def _score(
 ) -> None:  # fmt: skip
     by_site, cost = ledger.by_site, len(ledger.by_site) - 1
     for world in worlds:
-        totals = ledger.totals[world]
+        d, switches, tokens, late = 0, 0, 0.0, 0
         for site in range(by_site.shape[2]):
             zone = ledger.zones[world, site]
             penalty, excess = weights.voltage * zone.squared_pu2_s, zone.excess_pu_s
             if ledger.status[world] == DIVERGED:
                 left = ledger.end_s[world] - clock.time_s[world] + 1
                 penalty, excess = weights.blackout_penalty[site] * left, weights.blackout_cost[site] * left
-            by_site[VOLTAGE, world, site], by_site[cost, world, site] = -penalty, excess
             zone.squared_pu2_s = zone.excess_pu_s = 0.0
-            by_site[THROUGHPUT, world, site] = by_site[LATENCY, world, site] = 0.0
-            by_site[SWITCHING, world, site] = 0.0
 
-        for d, deployment in enumerate(ladders.deployments):
-            site, rung, last_rung = deployment.site, served.rung[world, d], ledger.last_rung[world, d]
-            ledger.change[world, d] = change = ladders.log2[d, rung] - ladders.log2[d, last_rung]
-            ledger.last_rung[world, d] = rung
-            by_site[SWITCHING, world, site] -= weights.switching * abs(change)
-            totals.switches += rung != last_rung
-            if served.replicas[world, d] > 0:
-                share = served.throughput_tok_s[world, d] / (served.replicas[world, d] * deployment.top_tok_s)
-                lateness = max(served.itl_s[world, d] / deployment.itl_target_s - 1, 0.0)
-                by_site[THROUGHPUT, world, site] += weights.throughput * share
-                by_site[LATENCY, world, site] -= weights.latency * lateness
-                totals.tokens += served.throughput_tok_s[world, d]
-                totals.late += lateness > 0
+            shares = lateness = moved = 0.0
+            while d < len(ladders.deployments) and ladders.deployments[d].site == site:
+                deployment, replicas = ladders.deployments[d], served.replicas[world, d]
+                rung, last_rung = np.uint64(served.rung[world, d]), np.uint64(ledger.last_rung[world, d])
+                ledger.change[world, d] = change = ladders.log2[d, rung] - ladders.log2[d, last_rung]
+                ledger.last_rung[world, d] = rung
+                moved, switches = moved + abs(change), switches + (rung != last_rung)
+                if replicas > 0:
+                    over = max(served.itl_s[world, d] / deployment.itl_target_s - 1, 0.0)
+                    shares += served.throughput_tok_s[world, d] / (replicas * deployment.top_tok_s)
+                    lateness, late = lateness + over, late + (over > 0)
+                    tokens += served.throughput_tok_s[world, d]
+                d += 1
+            by_site[VOLTAGE, world, site], by_site[cost, world, site] = -penalty, excess
+            by_site[THROUGHPUT, world, site] = weights.throughput * shares
+            by_site[LATENCY, world, site] = 0.0 - weights.latency * lateness
+            by_site[SWITCHING, world, site] = 0.0 - weights.switching * moved
+        totals = ledger.totals[world]
+        totals.switches += switches
+        totals.tokens += tokens
+        totals.late += late
 
 
 @stage
@@ -148,9 +153,8 @@ class Scorer(Component):
             + w.switching * deployments["span"]
         )
         penalty = w.voltage * nodes * LOW_PU**2 + np.bincount(deployments["site"], worst, len(nodes))
-        self._weights = Weights(
-            *(float(getattr(w, part)) for part in (*_PARTS, "waiting")), penalty, nodes * LOW_PU
-        )
+        named = {part: float(getattr(w, part)) for part in (*_PARTS, "waiting")}
+        self._weights = Weights(**named, blackout_penalty=penalty, blackout_cost=nodes * LOW_PU)
         self._reset = Tick(0.0, self.zone_edges)
         self.state = Ledger.empty(len(plant.clock.ticks), len(nodes), len(deployments), 1 + len(self.names))
 

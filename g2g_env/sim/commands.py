@@ -52,7 +52,7 @@ class ShiftReplicas(Command):
 
 @dataclass(frozen=True, slots=True)
 class SetTaps(Command):
-    """Set a regulator's tap, in whole steps of 0.00625 from -16 (0.9) to 16 (1.1)."""
+    """Set a regulator's tap, in its own whole steps: usually of 0.00625, from -16 (0.9) to 16 (1.1)."""
 
     tap: ArrayLike
     regulator: Target = None

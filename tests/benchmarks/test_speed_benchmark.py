@@ -11,7 +11,7 @@ import pytest
 from g2g_env.scenarios import load_library, load_system
 
 ROOT = Path(__file__).parents[2]
-SAMPLE = ROOT / "tests" / "fixtures" / "formats" / "speed-v1.json"
+SAMPLE = ROOT / "tests" / "fixtures" / "formats" / "speed-v2.json"
 SYSTEM = "ieee13-1dc"
 
 
@@ -29,7 +29,9 @@ def timing(speed):
 
 @pytest.fixture
 def page(tmp_path):
-    return Path(shutil.copy(ROOT / "docs" / "performance.md", tmp_path))
+    (tmp_path / "docs").mkdir()
+    (tmp_path / "README.md").write_text("<!-- speed:headline -->\n<!-- /speed -->")
+    return Path(shutil.copy(ROOT / "docs" / "performance.md", tmp_path / "docs"))
 
 
 def stored(tmp_path, **changes):
@@ -56,16 +58,16 @@ def test_resets_fall_inside_the_clock(timing, worlds):
     assert play(10, lambda: int(core.resets.sum())) == (worlds or 1)
 
 
-def test_the_profile_charges_each_call_once(speed, timing, monkeypatch):
+def test_the_profile_charges_each_stage_once(speed, timing, monkeypatch):
     ticks = count()
     monkeypatch.setattr(speed.stepping, "time", type("Time", (), {"perf_counter": ticks.__next__}))
-    monkeypatch.setattr(speed.stepping, "_prepare_scenarios", lambda name: None)
     monkeypatch.setattr(speed.stepping, "WORLDS", 2)
-    parts = speed.stepping.by_part(SYSTEM, timing.Plan(window_steps=5))
-    calls = {part: round(us * 20 * 2 / 1e6) for part, us in parts.items()}
-    assert calls["observation"] == 20
-    assert calls["resets"] == 3
-    assert calls["power flow"] == calls["datacenter"] == 20 - 3
+    stages = {
+        part: round(us * 2 / 1e6)
+        for part, us in speed.stepping.by_part(SYSTEM, timing.Plan(window_steps=5)).items()
+    }
+    assert stages["power flow"] == stages["PV and loads"] == 1 and min(stages.values()) == 1
+    assert sum(stages.values()) == len(list(timing.RandomPlay(SYSTEM, 2).env.core.steps(observe=True)))
 
 
 @pytest.mark.filterwarnings("ignore:::openg2g", "ignore:::mlenergy")
@@ -79,7 +81,7 @@ def test_the_peer_runs_our_system_and_a_difference_shows(speed, monkeypatch):
     assert stepping.peer_gap_pu(system, scenario) > stepping.PEER_AGREEMENT_PU
 
 
-@pytest.mark.parametrize(("vector_us", "missed"), [((1, 5), 0), ((1, 10), 1), ((5, 5), 1), ((10, 10), 2)])
+@pytest.mark.parametrize(("vector_us", "missed"), [((0.5, 1), 0), ((0.5, 1.1), 1), ((5, 5), 1)])
 def test_a_missed_target_is_marked_and_fails_the_check(speed, tmp_path, capsys, vector_us, missed):
     others = {"openg2g": 1000, "opendss": 100, "fast": 50, "gap_pu": 0}
     peer = {system: {**others, "vector": us} for system, us in zip("ab", vector_us, strict=True)}
@@ -87,6 +89,11 @@ def test_a_missed_target_is_marked_and_fails_the_check(speed, tmp_path, capsys, 
     assert speed.main(["--load", path, "--check"]) == min(missed, 1)
     assert capsys.readouterr().out.count("**no**") == missed
     assert speed.main(["--load", path]) == 0
+
+
+def test_results_of_the_first_version_still_show(speed, capsys):
+    assert speed.main(["--load", str(SAMPLE.with_name("speed-v1.json"))]) == 0
+    assert "Speed of two threads over one" in capsys.readouterr().out
 
 
 def test_a_section_that_cannot_run_is_named_and_fails_the_check(speed, tmp_path, capsys, monkeypatch):
@@ -105,6 +112,7 @@ def test_the_stored_sample_fills_the_page_and_leaves_its_prose(speed, page):
     assert "-->\n<!-- /speed" not in filled
     assert blocks.sub(r"\1\2", filled) == emptied
     assert (page.parent / speed.page.PLOT).read_bytes().startswith(b"\x89PNG")
+    assert "times the paper's simulator" in (page.parents[1] / "README.md").read_text()
 
 
 def test_a_page_is_left_alone_without_its_markers_or_a_whole_run(speed, page, tmp_path, capsys):
@@ -113,7 +121,7 @@ def test_a_page_is_left_alone_without_its_markers_or_a_whole_run(speed, page, tm
     assert speed.main(["--load", str(SAMPLE), "--docs", str(page)]) == 2
     assert "has no <!-- speed:machine -->" in capsys.readouterr().err
     assert speed.main(["--load", stored(tmp_path, sections={}), "--docs", str(page)]) == 2
-    assert "lacks peer, worlds" in capsys.readouterr().err
+    assert "lacks peer, options" in capsys.readouterr().err
     assert page.read_text() == text
 
 
@@ -123,7 +131,7 @@ def test_bad_input_is_refused_by_name(speed, tmp_path, capsys):
     for arguments, message in [
         (["pear"], "peer"),
         (["--load", str(cut)], "cut.json: is truncated"),
-        (["--load", stored(tmp_path, version=2)], "newer"),
+        (["--load", stored(tmp_path, version=3)], "newer"),
         (["--load", str(SAMPLE.with_name("library-v1.json"))], "not a g2g-speed file"),
         (["--out", str(cut)], "exists already"),
         (["--workloads", str(cut)], "not a folder"),
