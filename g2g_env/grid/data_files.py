@@ -64,6 +64,8 @@ class DataFiles:
 
     def _binary(self, path: Path, form: str) -> list[str]:
         data, dtype = self.sources.data(path), np.dtype(_BINARY_TYPES[form])
+        if len(data) < dtype.itemsize:
+            raise InputError(f"{path}: holds no values.")
         return [str(value) for value in np.frombuffer(data, dtype, len(data) // dtype.itemsize)]
 
     def _columns(
@@ -74,6 +76,11 @@ class DataFiles:
         filled = 0
         for number, line in list(numbered_lines(self.sources.text(path)))[header:]:
             cells = split(line)
+            if any(";" in cell.value for cell in cells[: max(wanted) + 1]):
+                raise InputError(
+                    f"{path}, line {number}: OpenDSS takes no semicolons. Save the file with commas between "
+                    "its columns, and decimal points."
+                )
             try:
                 rows.append([repr(float(cells[column].text if cells else 0)) for column in wanted])
             except (ValueError, IndexError):
@@ -83,6 +90,8 @@ class DataFiles:
                     f"{path}, line {number}: expected a number in column {max(wanted) + 1} of {line[:60]!r}."
                 ) from None
             filled = len(rows) if cells else filled
+        if not filled:
+            raise InputError(f"{path}: holds no values.")
         return [[row[column] for row in rows[:filled]] for column in range(len(wanted))]
 
 

@@ -128,6 +128,20 @@ def test_refusals_give_the_true_cause(script, message, small):
 
 
 @pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("1;300,5\n", "line 1: OpenDSS takes no semicolons"),
+        ("\n", "no values"),
+        ("1,n/a", "column 2 of '1,n/a'"),
+    ],
+)
+def test_data_files_that_opendss_cannot_read(content, message, small, tmp_path):
+    (tmp_path / "k.csv").write_text(content)
+    with pytest.raises(InputError, match=message):
+        load_feeder(small("New Capacitor.c bus1=end kvar=(file=k.csv col=2)"))
+
+
+@pytest.mark.parametrize(
     ("script", "note"),
     [
         ("Edit Load.absent kw=3", "line 10: OpenDSS has no element 'Load.absent'"),
