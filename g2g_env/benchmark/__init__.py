@@ -1,0 +1,1 @@
+"""Rollouts, screening, results, scores, reports and studies."""

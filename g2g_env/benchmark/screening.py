@@ -15,6 +15,8 @@ from g2g_env.errors import InputError, unknown
 from g2g_env.scenarios import Library, Scenario, System
 from g2g_env.scenarios.library import SEEDS_PER_SPLIT, SPLIT_SIZES, Candidates, PlainRecipe, Split, generated
 
+__all__ = ["build_library"]
+
 KINDS = ("undervoltage", "overvoltage", "both")
 LEAST_VIOLATION_PU_S = 1.0
 LEAST_REMOVED = 0.7

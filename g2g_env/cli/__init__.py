@@ -9,6 +9,8 @@ from g2g_env.cli.streams import print_anything
 from g2g_env.errors import InputError, unknown
 from g2g_env.version import __version__
 
+__all__ = ["main"]
+
 COMMANDS = {
     "train": "Train a PPO, IPPO or MAPPO policy",
     "evaluate": "Run agents and policies on a split or on scenario files, and write a report",

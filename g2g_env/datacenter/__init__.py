@@ -2,6 +2,15 @@
 
 from g2g_env.datacenter.catalog import builtin_names, load_profile
 from g2g_env.datacenter.profile import Profile
+from g2g_env.datacenter.profile_files import save_profile
 from g2g_env.datacenter.replay import ReplayDatacenter
+from g2g_env.datacenter.replay_queue import QueueingDatacenter
 
-__all__ = ["Profile", "ReplayDatacenter", "builtin_names", "load_profile"]
+__all__ = [
+    "Profile",
+    "QueueingDatacenter",
+    "ReplayDatacenter",
+    "builtin_names",
+    "load_profile",
+    "save_profile",
+]

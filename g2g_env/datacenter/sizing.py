@@ -7,6 +7,13 @@ import numpy as np
 from g2g_env.datacenter.profile import Profile
 from g2g_env.errors import InputError
 
+__all__ = [
+    "feasible_power_range_mw",
+    "fitted_power_range_mw",
+    "latency_limited_ladder",
+    "match_peak_replicas",
+]
+
 DEFAULT_ITL_TARGET_S = 0.05
 STUDY_PEAK_MW = 3.12
 

@@ -5,6 +5,8 @@ from g2g_env.envs.core import Core
 from g2g_env.envs.driver import AgentController, Driver, agent_names, build_agent
 from g2g_env.envs.entries import Entry
 from g2g_env.envs.metrics import METRICS, QUEUE_METRICS
+from g2g_env.envs.multi_agent import G2GParallelEnv
+from g2g_env.envs.per_site import PerSite
 from g2g_env.envs.plugins import ObservationFeature, RewardTerm
 from g2g_env.envs.settings import EnvSettings
 from g2g_env.envs.single import G2GEnv
@@ -20,8 +22,10 @@ __all__ = [
     "Entry",
     "EnvSettings",
     "G2GEnv",
+    "G2GParallelEnv",
     "G2GVectorEnv",
     "ObservationFeature",
+    "PerSite",
     "RewardTerm",
     "View",
     "agent_names",

@@ -1,9 +1,20 @@
 """The distribution feeder: loading it, and the two backends that solve its power flow."""
 
 from g2g_env.grid.base import FeederGrid
+from g2g_env.grid.controllers import StorageDroop, TapChanger, TapSchedule
 from g2g_env.grid.fast import FastGrid, UnsupportedFeederError
 from g2g_env.grid.feeder import Feeder
 from g2g_env.grid.loader import load_feeder
 from g2g_env.grid.opendss import OpenDSSGrid
 
-__all__ = ["FastGrid", "Feeder", "FeederGrid", "OpenDSSGrid", "UnsupportedFeederError", "load_feeder"]
+__all__ = [
+    "FastGrid",
+    "Feeder",
+    "FeederGrid",
+    "OpenDSSGrid",
+    "StorageDroop",
+    "TapChanger",
+    "TapSchedule",
+    "UnsupportedFeederError",
+    "load_feeder",
+]

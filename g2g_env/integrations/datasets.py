@@ -23,6 +23,8 @@ from g2g_env.ids import CUSTOM_ID, ENV_IDS, builtin_name
 from g2g_env.integrations.recording import Recording, play
 from g2g_env.version import __version__
 
+__all__ = ["record"]
+
 try:
     import h5py  # noqa: F401
     import minari

@@ -16,6 +16,8 @@ from g2g_env.envs.vector import G2GVectorEnv
 from g2g_env.errors import InputError
 from g2g_env.sim.arrays import Bools, Floats, Singles
 
+__all__ = ["G2GVecEnv"]
+
 Infos = list[dict[str, Any]]
 
 

@@ -1,5 +1,6 @@
 """The simulator without Gymnasium: base classes, commands and the multi-rate loop."""
 
+from g2g_env.sim.arrays import Bools, Floats, Ints, Singles
 from g2g_env.sim.clock import Clock
 from g2g_env.sim.commands import (
     Command,
@@ -20,6 +21,7 @@ from g2g_env.sim.series import Series
 
 __all__ = [
     "BatchController",
+    "Bools",
     "Clock",
     "Command",
     "Controller",
@@ -29,8 +31,10 @@ __all__ = [
     "Device",
     "DeviceState",
     "Episode",
+    "Floats",
     "GridBackend",
     "GridState",
+    "Ints",
     "Log",
     "ModelError",
     "Plant",
@@ -43,6 +47,7 @@ __all__ = [
     "SetTaps",
     "ShiftReplicas",
     "Simulation",
+    "Singles",
     "Site",
     "TrainingJob",
     "World",
