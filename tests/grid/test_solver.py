@@ -96,6 +96,17 @@ def test_a_probe_of_many_cases_is_that_of_each(feeder):
     assert grid.probe(0, power_kw[:0]).shape == (0, len(feeder.node_names))
 
 
+@pytest.mark.parametrize("nodes", [[], ["end.1"]])
+def test_a_feeder_with_nothing_to_iterate_on_still_follows_its_tap(nodes, small):
+    feeder = load_feeder(small("Edit Load.house model=2"))
+    taps = np.array([[feeder.taps[0]], [-5]])
+    fast, expected = (
+        walk(each(feeder, [], nodes), np.zeros((2, 1, 0)), taps) for each in (FastGrid, OpenDSSGrid)
+    )
+    assert fast == pytest.approx(expected, abs=1e-6)
+    assert (fast[0] - fast[1] > 0.02).all()
+
+
 def test_a_state_that_does_not_fit_is_refused(feeder):
     grid, other = FastGrid(feeder, PORTS, feeder.node_names), FastGrid(feeder, PORTS, ["834.1"])
     grid.state.taps[0, 0] = 17

@@ -11,7 +11,7 @@ from g2g_env.grid.branches import GROUND
 from g2g_env.grid.engine import Complexes
 from g2g_env.grid.feeder import Feeder
 from g2g_env.grid.solver.elimination import Factors
-from g2g_env.grid.solver.lanes import Rows, abs_squared, add_product, inverse_sqrt, set_real, spread
+from g2g_env.grid.solver.lanes import Rows, abs_squared, add_product, get_real, inverse_sqrt, set_real, spread
 from g2g_env.sim.jit import part
 from g2g_env.sim.structs import Struct
 
@@ -66,5 +66,7 @@ def read_meters(readout: Readout, x: Rows, magnitudes_pu: Rows) -> None:
         voltage = spread(x, meter.idle)
         for k in range(meter.start, meter.stop):
             voltage = add_product(voltage, terms[k].weight, x[terms[k].source])
-        square = abs_squared(voltage) + 1e-30  # zero has no inverse
-        set_real(magnitudes_pu, meter.column, square * inverse_sqrt(square))
+        set_real(magnitudes_pu, meter.column, abs_squared(voltage))
+    for column in range(len(meters)):  # in a loop of their own, the roots do not wait for the sums
+        square = get_real(magnitudes_pu, column) + 1e-30  # zero has no inverse
+        set_real(magnitudes_pu, column, square * inverse_sqrt(square))
