@@ -18,7 +18,7 @@ _FIXED_KVAR_MODELS = (6, 7)
 
 
 @dataclass(frozen=True)
-class Recipe:
+class CircuitRecipe:
     """All that decides a base case. Building it gives the same circuit every time, with no file read."""
 
     name: str
@@ -31,14 +31,14 @@ class Recipe:
         return any(statement.text.startswith(start) for statement in self.statements)
 
 
-def build(engine: Engine, recipe: Recipe) -> tuple[list[Regulator], list[str]]:
+def build(engine: Engine, recipe: CircuitRecipe) -> tuple[list[Regulator], list[str]]:
     """Build and solve the base case, leaving the controls off. Returns its regulators, and notes."""
     for statement in recipe.statements:
         run(engine, statement)
     return solve_base_case(engine, recipe)
 
 
-def solve_base_case(engine: Engine, recipe: Recipe) -> tuple[list[Regulator], list[str]]:
+def solve_base_case(engine: Engine, recipe: CircuitRecipe) -> tuple[list[Regulator], list[str]]:
     """The rest of `build`, for an engine that has run the recipe's commands."""
     notes: list[str] = []
     if not engine.NumCircuits:
@@ -69,7 +69,7 @@ def _check_frequency(engine: Engine, name: str) -> None:
         )
 
 
-def _complete_bases(engine: Engine, recipe: Recipe, notes: list[str]) -> None:
+def _complete_bases(engine: Engine, recipe: CircuitRecipe, notes: list[str]) -> None:
     """Give every bus a base from the file's list, if it has one."""
     circuit = engine.ActiveCircuit
     if recipe.has("setkvbase") or not recipe.has("set voltagebases"):
@@ -82,7 +82,7 @@ def _complete_bases(engine: Engine, recipe: Recipe, notes: list[str]) -> None:
         engine.Text.Command = "calcvoltagebases"
 
 
-def _settle(engine: Engine, recipe: Recipe, notes: list[str]) -> None:
+def _settle(engine: Engine, recipe: CircuitRecipe, notes: list[str]) -> None:
     """Hold the given taps, and let the feeder's own controls move the rest."""
     solution = engine.ActiveCircuit.Solution
     regulators = {regulator.name: regulator for regulator in find_regulators(engine, recipe.taps)}

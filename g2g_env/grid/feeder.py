@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from g2g_env.errors import InputError, unknown
 from g2g_env.grid.branches import GROUND
-from g2g_env.grid.circuit import Recipe
+from g2g_env.grid.circuit import CircuitRecipe
 from g2g_env.grid.meters import Meter
 from g2g_env.grid.network import Network
 from g2g_env.grid.regulators import Regulator
@@ -45,7 +45,7 @@ class Feeder:
     notes: tuple[str, ...] = field(repr=False)
     """What was skipped or mended while loading."""
     tap_changers: tuple[Regulator, ...] = field(repr=False)
-    recipe: Recipe = field(repr=False)
+    recipe: CircuitRecipe = field(repr=False)
     network: Network = field(repr=False)
 
     @cached_property

@@ -11,7 +11,7 @@ import numpy as np
 
 from g2g_env.errors import InputError
 from g2g_env.grid import engine as engines
-from g2g_env.grid.circuit import Recipe, build, solve_base_case
+from g2g_env.grid.circuit import CircuitRecipe, build, solve_base_case
 from g2g_env.grid.feeder import Feeder
 from g2g_env.grid.isolation import Mark, isolated, unmarked
 from g2g_env.grid.language import language
@@ -86,7 +86,7 @@ def _load(
 ) -> tuple[Sources, Feeder]:
     mark(str(path))
     script = read_script(path, engine, mark)
-    recipe = Recipe(str(path), tuple(script.statements), taps, source_pu)
+    recipe = CircuitRecipe(str(path), tuple(script.statements), taps, source_pu)
     mark(f"{path}, in solving the base case")
     regulators, notes = solve_base_case(engine, recipe)
     circuit = engine.ActiveCircuit
@@ -158,7 +158,9 @@ def _hashed_taps(taps: dict[str, int], regulators: list[Regulator]) -> dict[str,
     }
 
 
-def _depends_on_optional_commands(engine: engines.Engine, recipe: Recipe, base_v: engines.Complexes) -> bool:
+def _depends_on_optional_commands(
+    engine: engines.Engine, recipe: CircuitRecipe, base_v: engines.Complexes
+) -> bool:
     """Whether the base case, whose voltages are `base_v`, is another without them."""
     needed = tuple(statement for statement in recipe.statements if not statement.optional)
     if len(needed) == len(recipe.statements):

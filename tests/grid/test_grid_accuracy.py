@@ -2,6 +2,7 @@
 
 import csv
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -54,8 +55,8 @@ def sweep(feeder, peaks_kw, steps, *, move_taps=False, gaps=False, **options):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("name", PORTS_KW)
-def test_built_in_feeders_meet_the_reference_voltages(name, backend, built_in, shared_data):
-    with (shared_data / "feeders" / name / "expected_voltages.csv").open() as file:
+def test_built_in_feeders_meet_the_reference_voltages(name, backend, built_in):
+    with (Path(__file__).parents[1] / "fixtures" / "reference" / "voltages" / f"{name}.csv").open() as file:
         expected = {row["node"]: float(row["v_pu"]) for row in csv.DictReader(file)}
     feeder = load_feeder(built_in(name))
     assert set(feeder.node_names) == set(expected)
