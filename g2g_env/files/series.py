@@ -20,6 +20,8 @@ from g2g_env.files.tables import Table, read_table
 from g2g_env.files.time_columns import Roles, find_time_columns
 from g2g_env.files.yaml_files import validate
 
+__all__ = ["read_series"]
+
 _NINES = (999.9, 999.99, 6999, 7999, 9999, 9999.9, 9999.99, 99_999, 99_999.9, 999_999, 9_999_999)
 _MARKS = (
     *(*_NINES, 32_767, 65_535, 2**31 - 1, 2**32 - 1),
