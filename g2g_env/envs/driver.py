@@ -72,7 +72,8 @@ class Seat:
                     f"{type(agent).__name__} needs an env with {name}={getattr(needed, name)!r}, "
                     f"but this one has {name}={getattr(own, name)!r}."
                 )
-        self.features = None if needed.features == own.features else task.features_for(needed)
+        same = list(map(id, needed.features)) == list(map(id, own.features))
+        self.features = None if same else task.features_for(needed)
         """Its own, unless they are the env's."""
         self.observer = task.observer_for(needed, self.features)
         self.actions = action_map(needed.action_mode, task.actions.heads, task.scorer.ladders)

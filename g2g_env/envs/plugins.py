@@ -79,7 +79,9 @@ SomePlugin = TypeVar("SomePlugin", bound=Plugin)
 def spec_of(given: object) -> Spec:
     """What a result records of a plugin or a spec. Nothing is imported."""
     if isinstance(given, Plugin):
-        given = {"class": f"{type(given).__module__}.{type(given).__qualname__}", **given._arguments}
+        given = {"class": spec_of(type(given)), **given._arguments}
+    elif isinstance(given, type):
+        given = f"{given.__module__}.{given.__qualname__}"
     spec = {"class": given} if isinstance(given, str) else given
     if not isinstance(spec, Mapping) or not isinstance(spec.get("class"), str):
         raise InputError(

@@ -104,6 +104,10 @@ class GridState(Struct):
     taps: Ints
     """(worlds, regulators)."""
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A backend may assign any array, but the kernels read each world's voltages as one run of doubles.
+        super().__setattr__(name, np.ascontiguousarray(value, np.float64) if name == "voltages_pu" else value)
+
 
 class GridBackend(Component, ABC):
     """Turns the power at its `ports` into the voltages of its `node_names`."""

@@ -26,7 +26,7 @@ _DRAWS_PER_KEY = 64 // _CELL_BITS
 @inline
 def mix(key: np.uint64, counter: int) -> np.uint64:
     """A new key from a key and a counter: the SplitMix64 generator (Steele, Lea and Flood, 2014)."""
-    bits = np.uint64(key) + (np.uint64(counter) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    bits = np.uint64(key) + np.uint64(np.int64(counter + 1)) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
