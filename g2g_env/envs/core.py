@@ -25,6 +25,7 @@ from g2g_env.sim.arrays import Bools, Floats, Ints, Singles
 from g2g_env.sim.jit import in_place
 from g2g_env.sim.loop import Snapshot
 from g2g_env.sim.stages import Program, Step
+from g2g_env.sim.structs import adopted
 
 _INT64 = np.dtype(np.int64)
 
@@ -92,6 +93,11 @@ class Core:
     @property
     def ledger(self) -> Ledger:
         return self.task.scorer.state
+
+    @property
+    def info_rows(self) -> dict[str, int]:
+        """Each of `info_names`, and its row in `outcome()`."""
+        return {name: row for row, name in enumerate(self.info_names, REWARD + 1)}
 
     def reset(
         self, rngs: Sequence[np.random.Generator], worlds: Ints | None = None, scenario: ScenarioChoice = None
@@ -219,7 +225,8 @@ class Core:
                 "This state is from an env with other components, worlds, reward parts or features."
             )
         self.simulation.set_state(state.simulation)
-        task.scorer.state, self.resets, self._observed = deepcopy(state.ledger), state.resets.copy(), False
+        task.scorer.state = adopted(self.ledger, deepcopy(state.ledger))
+        self.resets, self._observed = state.resets.copy(), False
         task.features.state, task.terms.state = self._copied(state.plugins)
         self._begun = np.maximum(self._begun, self.resets)
         self.episodes[:] = state.episodes  # in place, since agents' views share the list

@@ -3,7 +3,7 @@
 Each component steps a batch of independent worlds. Its arrays have a leading axis over all worlds,
 and `worlds`, an ascending index array, says which rows a call is about. Everything that changes
 during an episode lives in `state`, so that a snapshot is a copy of it. Restoring a snapshot replaces
-the `state` object: read its arrays afresh in each call.
+the `state` object or its arrays: read them afresh in each call.
 """
 
 from abc import ABC, abstractmethod
@@ -38,7 +38,7 @@ class Component:
     state: Any = None
 
     def __setattr__(self, name: str, value: object) -> None:
-        if name == "state":
+        if name == "state" and value is not vars(self).get(name):
             retire(vars(self).get(name))
         super().__setattr__(name, value)
 

@@ -21,7 +21,7 @@ from g2g_env.sim.instrument import Instrument
 from g2g_env.sim.log import Log
 from g2g_env.sim.scenario import Episode, Scenario
 from g2g_env.sim.stages import Program, Stage, Step, stage
-from g2g_env.sim.structs import Struct
+from g2g_env.sim.structs import Struct, adopted
 
 D = TypeVar("D", bound=DatacenterBackend, default=DatacenterBackend)
 G = TypeVar("G", bound=GridBackend, default=GridBackend)
@@ -211,7 +211,7 @@ class Simulation(Generic[D, G]):
         self._samples_kw[:] = copy.samples_kw
         self._unbegun = copy.unbegun
         for component, state in zip(self._components, copy.states, strict=True):
-            component.state = state
+            component.state = adopted(component.state, state)
 
     def close(self) -> None:
         for component in self._components:

@@ -75,6 +75,16 @@ class Struct:
         return pack(self).address
 
 
+def adopted(old: Any, new: Any) -> Any:
+    """What is to take the place of `old`: if it can, itself with the fields of `new`, at its address."""
+    if not isinstance(old, Struct) or type(old) is not type(new) or vars(old).keys() != vars(new).keys():
+        return new
+    for name, value in vars(new).items():
+        if (kept := adopted(getattr(old, name), value)) is not getattr(old, name):
+            setattr(old, name, kept)
+    return old
+
+
 def retire(value: object) -> None:
     """Say that another object takes this one's place, so that whoever holds its address looks again."""
     if isinstance(value, Struct) and getattr(value, "_packed", None):
