@@ -33,7 +33,7 @@ leaderboard: install
 ## Run the other trainers' examples, TorchRL's and RLlib's in their own virtual environments, and rewrite
 ## the figures in docs/trainers.md. Ray runs inside `unshare -n`, with RAY_USAGE_STATS_ENABLED=0.
 trainers: .venv/.has-dev
-	$(BIN)/python examples/trainers/run.py $(ONLY)
+	$(BIN)/python tools/run_trainers.py $(ONLY)
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

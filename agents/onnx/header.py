@@ -27,7 +27,7 @@ class Interface(Schema):
 
 
 class Header(Schema):
-    algorithm: str = Field("onnx", min_length=1, max_length=100)
+    algorithm: str = Field(default="onnx", min_length=1, max_length=100)
     training_seed: int | None = None
     env_options: Interface = Field(default_factory=Interface)
     system: str | None = None

@@ -45,7 +45,8 @@ class Sb3Actor(torch.nn.Module):
             if isinstance(wrapper, VecFrameStack)
         ]
         if self._recurrent:
-            layers, _, width = self.policy.lstm_hidden_state_shape
+            recurrent: Any = policy
+            layers, _, width = recurrent.lstm_hidden_state_shape
             self.state_shapes += [(layers, width)] * 2
 
     def forward(self, observation: torch.Tensor, *others: torch.Tensor) -> tuple[torch.Tensor, ...]:
@@ -90,7 +91,7 @@ def _wrappers(env: Any) -> list[VecNormalize | VecFrameStack]:
             warnings.warn(message, stacklevel=4)
         env = inner
     for kind in _CHANGING:
-        if isinstance(env, VecEnv) and any(env.env_is_wrapped(kind)):  # type: ignore[arg-type]
+        if isinstance(env, VecEnv) and any(env.env_is_wrapped(kind)):
             raise _unknown_wrapper(kind.__name__)
     return found
 

@@ -51,7 +51,7 @@ class PerSite(VectorWrapper):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
-    def reset(self, **arguments: Any) -> tuple[Singles, Info]:  # type: ignore[override]
+    def reset(self, **arguments: Any) -> tuple[Singles, Info]:
         observations, info = self.env.reset(**arguments)
         return self._split(observations), self._split_final(info)
 

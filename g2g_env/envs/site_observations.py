@@ -1,6 +1,7 @@
 """Each site's own observation, as a part of the joint one."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -25,7 +26,7 @@ class SiteObservations:
             lows, highs = zip(*bounds, strict=True)
             bounds = [(np.min(lows, axis=0), np.max(highs, axis=0))] * count
         self.columns = {name: columns[site] for name, site in sites.items()}
-        self.spaces = {
+        self.spaces: dict[str, Any] = {
             name: Box(*np.array(bounds[site], np.float32), dtype=np.float32) for name, site in sites.items()
         }
         self.names = {name: named(observer.names, own) for name, own in self.columns.items()}

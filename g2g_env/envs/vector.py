@@ -85,10 +85,8 @@ class G2GVectorEnv(WorldAccess, VectorEnv[Any, Any, Any]):  # type: ignore[misc]
         A world whose seed is None keeps its generator.
         """
         core, given = self.core, reset_options(options, ("scenario", "reset_mask"))
-        mask, scenario = (
-            np.array(given.get("reset_mask", [True] * self.num_envs), bool),
-            given.get("scenario"),
-        )
+        mask = np.array(given["reset_mask"], bool) if "reset_mask" in given else np.ones(self.num_envs, bool)
+        scenario = given.get("scenario")
         listed = isinstance(scenario, list | tuple | range | np.ndarray)
         scenarios: Any = scenario if listed else [scenario] * self.num_envs
         if mask.shape != (self.num_envs,) or len(scenarios) != self.num_envs:
@@ -98,7 +96,7 @@ class G2GVectorEnv(WorldAccess, VectorEnv[Any, Any, Any]):  # type: ignore[misc]
         self._begun = True
         try:
             if len(worlds):
-                rngs = self.np_random
+                rngs = self._generators()
                 core.begin([core.sampler.draw(rngs[w], scenarios[w]) for w in worlds.tolist()], worlds)
         finally:  # so that a world whose reset was refused is never stepped
             self._waiting = int((~core.running).sum())
@@ -121,7 +119,7 @@ class G2GVectorEnv(WorldAccess, VectorEnv[Any, Any, Any]):  # type: ignore[misc]
             ended = terminated | truncated
             info = self._infos.without(info, ended) | self._infos.final(observations, info, ended)
             if self._waiting:
-                core.reset(self.np_random, np.flatnonzero(ended))
+                core.reset(self._generators(), np.flatnonzero(ended))
                 observations, self._waiting = core.observe(), 0
         if self.render_mode == "human":
             self._frame()
@@ -139,7 +137,7 @@ class G2GVectorEnv(WorldAccess, VectorEnv[Any, Any, Any]):  # type: ignore[misc]
                 f"{self.autoreset_mode.value}: call reset(options={{'reset_mask': ended}}) before step()."
             )
         ending = core.step(actions, np.flatnonzero(running)) if running.any() else 0
-        core.reset(self.np_random, np.flatnonzero(~running))
+        core.reset(self._generators(), np.flatnonzero(~running))
         self._waiting = ending
         return running
 

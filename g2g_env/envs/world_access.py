@@ -31,28 +31,32 @@ class WorldAccess(CoreAdapter):
     def _make_room(self, worlds: int) -> None:
         self.num_envs = worlds
         # Made at their first use, so that copies of a fresh env do not all play the same episodes.
-        self._rngs: dict[int, np.random.Generator] = {}
-        self._seeds: dict[int, int] = {}
+        self._rngs: list[np.random.Generator] = []
+        self._seeds: list[int] = []
         self._attributes: dict[str, dict[int, Any]] = {}
+
+    def _generators(self) -> list[np.random.Generator]:
+        if not self._rngs:
+            self._rngs, self._seeds = map(
+                list, zip(*(seeding.np_random() for _ in range(self.num_envs)), strict=True)
+            )
+        return self._rngs
 
     def _seed(self, seed: int | Sequence[int | None] | None, worlds: Ints) -> None:
         if seed is None:
             return
-        rngs = world_rngs(seed, self.num_envs)
+        rngs, kept = world_rngs(seed, self.num_envs), self._generators()
         seeds: Any = (
             range(int(seed), int(seed) + self.num_envs) if isinstance(seed, int | np.integer) else seed
         )
         for world in worlds.tolist():
             if seeds[world] is not None:
-                self._rngs[world], self._seeds[world] = rngs[world], int(seeds[world])
+                kept[world], self._seeds[world] = rngs[world], int(seeds[world])
 
     @property
     def np_random(self) -> tuple[np.random.Generator, ...]:
         """Each world's generator, from which its episodes are drawn."""
-        if len(self._rngs) < self.num_envs:
-            for world in range(self.num_envs) - self._rngs.keys():
-                self._rngs[world], self._seeds[world] = seeding.np_random()
-        return tuple(self._rngs[world] for world in range(self.num_envs))
+        return tuple(self._generators())
 
     @np_random.setter
     def np_random(self, rngs: np.random.Generator | Sequence[np.random.Generator]) -> None:
@@ -61,7 +65,8 @@ class WorldAccess(CoreAdapter):
     @property
     def np_random_seed(self) -> tuple[int, ...]:
         """The seed of each world's generator."""
-        return tuple(self._seeds[world] for world in range(len(self.np_random)))
+        self._generators()
+        return tuple(self._seeds)
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """For each world, what a `G2GEnv`'s method of this name would return, or its attribute."""
@@ -79,12 +84,19 @@ class WorldAccess(CoreAdapter):
 
     def call_in(self, worlds: Iterable[int], name: str, /, *args: Any, **kwargs: Any) -> list[Any]:
         """`call`, for some worlds."""
+        if name == "get_wrapper_attr":
+            return self.get_in(worlds, *args)
+        if name == "set_wrapper_attr":
+            values = dict.fromkeys(worlds, args[1])
+            self.set_in(values, args[0])
+            return [True] * len(values)
         if name == "render":
             shown = self.render_mode == "rgb_array"
             return [self._frame(world) if shown or world == 0 else None for world in worlds]
         if name == "metrics":
-            metrics = {key: values.tolist() for key, values in self.core.metrics().items()}
-            return [{key: values[world] for key, values in metrics.items()} for world in worlds]
+            metrics = self.core.metrics()
+            rows = np.transpose(list(metrics.values()))[list(worlds)].tolist()
+            return [dict(zip(metrics, row, strict=True)) for row in rows]
         if name == "action_masks":
             masks = self.core.action_masks()
             return [masks[world] for world in worlds]
@@ -108,8 +120,8 @@ class WorldAccess(CoreAdapter):
         if name == "np_random":
             if not all(isinstance(rng, np.random.Generator) for rng in values.values()):
                 raise InputError("np_random takes NumPy generators, such as np.random.default_rng(0).")
-            self._rngs.update(values)
-            self._seeds.update(dict.fromkeys(values, _UNKNOWN_SEED))
+            for world, rng in values.items():
+                self._generators()[world], self._seeds[world] = rng, _UNKNOWN_SEED
         elif name == "render_mode":
             if list(values.values()) not in ([mode] * self.num_envs for mode in (None, *RENDER_MODES)):
                 raise InputError(f"All worlds share one render_mode: None, or one of {RENDER_MODES}.")

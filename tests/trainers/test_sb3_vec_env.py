@@ -64,6 +64,8 @@ def test_worlds_can_be_addressed():
     assert [episode.end_s for episode in envs.vector_env.core.episodes] == [9, 3, 5]
     envs.set_attr("tag", "a", [0, -1])
     assert envs.get_attr("tag", 2) == ["a"] and not envs.has_attr("tag") and envs.has_attr("action_masks")
+    envs.env_method("set_wrapper_attr", "tag", "b", indices=1)
+    assert envs.env_method("get_wrapper_attr", "tag") == ["a", "b", "a"]
     assert np.array_equal(envs.get_attr("voltages_pu", [2])[0], envs.vector_env.voltages_pu[2])
     assert envs.env_method("metrics", indices=1) == [envs.get_attr("metrics")[1]()]
     with pytest.raises(InputError, match="same step"):

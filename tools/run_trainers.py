@@ -14,8 +14,8 @@ from g2g_env.benchmark.result import load_result
 from g2g_env.benchmark.standings import RETURN, standings
 from g2g_env.files.text import write_atomic
 
-HERE = Path(__file__).resolve().parent
-ROOT = HERE.parents[1]
+ROOT = Path(__file__).resolve().parents[1]
+FOLDER = ROOT / "examples" / "trainers"
 PAGE = ROOT / "docs" / "trainers.md"
 PACKAGES = {"torchrl": ["torchrl", "skrl", "supersuit"], "rllib": ["ray[rllib]", "psutil"]}
 EXAMPLES = {  # the virtual environment of each, and the system that it is scored on
@@ -92,7 +92,7 @@ def main() -> None:
         venv, system = EXAMPLES[name]
         if venv not in pythons:
             pythons[venv] = python_of(venv, args.venvs.resolve())
-        command = [*(OFFLINE if venv == "rllib" else []), pythons[venv], HERE / f"{name}.py"]
+        command = [*(OFFLINE if venv == "rllib" else []), pythons[venv], FOLDER / f"{name}.py"]
         print(f"Running {name}.py", flush=True)
         ran = subprocess.run(
             command, check=True, cwd=args.out, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True
