@@ -13,7 +13,7 @@ from torchrl.modules import MultiAgentMLP, ProbabilisticActor
 from torchrl.objectives import ClipPPOLoss, ValueEstimators
 
 from g2g_agents.onnx import export_torch
-from g2g_env.envs.per_site import PerSite
+from g2g_env.envs import PerSite
 
 ENV_ID = "g2g/IEEE13-2DC-v0"
 # A short horizon learns quickly, but only a cheaper switch pays off within it. Scores use the true reward.
