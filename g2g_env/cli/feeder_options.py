@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -45,6 +46,8 @@ def check_out(folder: Path, names: Sequence[str], overwrite: bool) -> None:
     nearest = next(place for place in (folder, *folder.resolve().parents) if place.exists())
     if not nearest.is_dir():
         raise InputError(f"--out {folder}: {nearest} is a file; name a folder.")
+    if not os.access(nearest, os.W_OK):
+        raise InputError(f"--out {folder}: {nearest} cannot be written to.")
     for path in (folder / name for name in names):
         if path.is_dir():
             raise InputError(f"{path} is a folder. Choose another --out.")

@@ -18,7 +18,7 @@ from g2g_env.envs.settings import require_count
 from g2g_env.errors import InputError
 from g2g_env.files.text import write_atomic
 from g2g_env.grid import load_feeder
-from g2g_env.hosting.draft import LEAST_SITE_KW
+from g2g_env.hosting.draft import LEAST_SITE_KW, MOST_SITE_KW
 from g2g_env.hosting.estimates import promising
 from g2g_env.hosting.gains import AGENTS
 from g2g_env.hosting.inputs import master_path
@@ -28,6 +28,7 @@ from g2g_env.hosting.sizing import SLOW_COST, Design, design_task
 from g2g_env.ids import builtin_name
 from g2g_env.scenarios import Library, Scenario, System
 from g2g_env.scenarios.library import SPLIT_SIZES
+from g2g_env.scenarios.system_loader import DATA
 
 _SYSTEM, _LIBRARY = "system.yaml", "library.json"
 _LABELS = {
@@ -60,8 +61,9 @@ def main(argv: list[str]) -> int:
     sites, total_kw = args.sites or max(len(buses), 1), args.mw and 1e3 * args.mw
     if sites < len(buses):
         raise InputError(f"--sites {sites} is fewer than the {len(buses)} buses of --bus.")
-    if total_kw and total_kw < sites * LEAST_SITE_KW:
-        raise InputError(f"--mw {args.mw:g} is too small: a site needs {LEAST_SITE_KW / 1e3:g} MW or more.")
+    if total_kw and not sites * LEAST_SITE_KW <= total_kw <= MOST_SITE_KW:
+        limits = f"from {sites * LEAST_SITE_KW / 1e3:g} to {MOST_SITE_KW / 1e3:g}"
+        raise InputError(f"--mw takes megawatts, {limits} for {sites} site(s); got {args.mw:g}.")
 
     with progress_bar() as bar:
         task = bar.add_task("sizing", total=None)
@@ -132,7 +134,9 @@ def _screened(system: System, args: argparse.Namespace, bar: Progress) -> Librar
 
 
 def _seen_from(folder: Path, master: Path) -> Path:
-    """Relative if the two are near each other, and so likely to be moved together."""
+    """A built-in feeder by its name; else relative if the two are so near that they will move together."""
+    if master.is_relative_to(DATA.resolve()):
+        return Path(master.parent.name)
     try:
         relative = Path(os.path.relpath(master, folder.resolve()))
     except ValueError:  # on another drive

@@ -78,15 +78,16 @@ class FeederMap:
         self._at = at = positions(feeder)
         lines = [(at[one], at[other]) for one, other in feeder.branches]
         axes.add_collection(LineCollection(lines, colors="#9aa0a6", linewidths=1, zorder=1))
-        buses, self._bus_of = np.unique(
-            [node.rpartition(".")[0] for node in system.node_names], return_inverse=True
+        # Buses on one spot share a dot, or a service drop in band would hide its neighbour that is not.
+        spots, self._spot_of = np.unique(
+            [at[node.rpartition(".")[0]] for node in system.node_names], axis=0, return_inverse=True
         )
         scale = Normalize(*_SHOWN_PU)
         colours = LinearSegmentedColormap.from_list("band", [(float(scale(pu)), c) for pu, c in _STOPS], 280)
-        size = float(np.clip(4000 / len(buses), 3, 90))
-        x, y = np.transpose([at[bus] for bus in buses])
+        size = float(np.clip(4000 / len(spots), 3, 90))
+        x, y = spots.T
         self._dots = axes.scatter(
-            x, y, size, np.ones(len(buses)), cmap=colours, norm=scale, linewidths=0, zorder=2
+            x, y, size, np.ones(len(spots)), cmap=colours, norm=scale, linewidths=0, zorder=2
         )
         attached, sites = [("source", "*", [feeder.source_bus])], list[Site]()
         if isinstance(system, System):
@@ -129,8 +130,8 @@ class FeederMap:
     def show(self, voltages_pu: Floats) -> None:
         """`voltages_pu` is by the system's `node_names`."""
         order = np.argsort(np.abs(voltages_pu - 1))
-        worst_pu = np.ones(self._bus_of.max() + 1)
-        worst_pu[self._bus_of[order]] = voltages_pu[order]  # the last one written stays
+        worst_pu = np.ones(self._spot_of.max() + 1)
+        worst_pu[self._spot_of.ravel()[order]] = voltages_pu[order]  # the last one written stays
         self._dots.set_array(worst_pu)
 
     def name_worst(self, voltages_pu: Floats) -> None:

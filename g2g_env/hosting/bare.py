@@ -8,7 +8,7 @@ import numpy as np
 
 from g2g_env.errors import InputError
 from g2g_env.grid import Feeder
-from g2g_env.hosting.draft import LEAST_SITE_KW, Draft
+from g2g_env.hosting.draft import LEAST_SITE_KW, MOST_SITE_KW, Draft
 from g2g_env.hosting.estimates import candidates
 from g2g_env.hosting.flexibility import estimated_limit_mw
 from g2g_env.hosting.gains import ofo_gains
@@ -31,7 +31,7 @@ def bare_system(feeder: Feeder, buses: Sequence[str], budget_pu_s: float) -> Sys
     draft = Draft(feeder, dict.fromkeys(buses, _FIRST_SITE_KW), ignored={"out of band": begun_out})
     system = draft.system()
     limit_mw = estimated_limit_mw(Resizer(system, candidates(system, 8), buses), budget_pu_s)
-    site_kw = max(1e3 * limit_mw / len(buses), LEAST_SITE_KW)
+    site_kw = min(max(1e3 * limit_mw / len(buses), LEAST_SITE_KW), MOST_SITE_KW)
     effects = Survey(feeder, buses, others=False).effects
     drop_pu = max(np.mean([effects[bus].drop_pu for bus in buses], axis=0).max(), 1e-12)
     gains = ofo_gains(site_kw * len(buses), len(buses), drop_pu, nodes=1)

@@ -21,6 +21,8 @@ BUSY_SHARE = 0.9
 """The share of a site's GPUs that its replicas use before a scenario ramps them."""
 LEAST_SITE_KW = 15.0
 """Less does not hold a replica of each model."""
+MOST_SITE_KW = 5e6
+"""More has more GPUs than a system file allows."""
 
 _WIDTH = 108
 

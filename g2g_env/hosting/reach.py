@@ -19,7 +19,7 @@ from g2g_env.sim.arrays import Floats
 
 _NOTICEABLE_PU_S = 1.0
 _MOST_NAMED = 5
-_OPENDSS_COST = 50
+_OPENDSS_COST, _OPENDSS_LEAST_NODES = 50, 40
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,8 @@ class ReachGauge:
             with warnings.catch_warnings(action="ignore"):  # an env itself says when it falls back to OpenDSS
                 grid = system.grid([port for device in devices for port in device.ports])
         self.grid = grid
-        self.cost = len(system.feeder.node_names) * (1 if isinstance(grid, FastGrid) else _OPENDSS_COST)
+        nodes = len(system.feeder.node_names)
+        self.cost = nodes if isinstance(grid, FastGrid) else _OPENDSS_COST * max(nodes, _OPENDSS_LEAST_NODES)
         """What a power flow costs, in nodes of the fast backend."""
 
     def close(self) -> None:

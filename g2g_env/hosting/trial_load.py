@@ -87,7 +87,10 @@ class TrialLoad:
         for tolerance_pu, iterations in _ATTEMPTS:
             dss.Solution.Convergence(tolerance_pu)
             dss.Solution.MaxIterations(iterations)
-            dss.Solution.SolveNoControl()
+            try:
+                dss.Solution.SolveNoControl()
+            except engines.engine_error():  # an overflow, far beyond the collapse
+                return None
             if dss.Solution.Converged() and np.isfinite(engines.voltages_v(engine)).all():
                 return self._flow()
         return None

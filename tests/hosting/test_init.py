@@ -110,6 +110,7 @@ def test_a_feeder_without_a_task_is_told_why(tmp_path, capsys, script, options, 
     [
         ([str(VILLAGE), "--bus", "quary"], "Did you mean 'quarry'"),
         ([str(VILLAGE), "--bus", "mill,farm", "--sites", "1"], "fewer than the 2 buses"),
+        ([str(VILLAGE), "--mw", "15000"], "--mw takes megawatts"),
         ([str(VILLAGE), "--sites", "9"], "only 5 buses"),
         ([str(VILLAGE.with_name("system.yaml"))], "is a system already"),
         (["ieee13-1dc"], "is a system already"),

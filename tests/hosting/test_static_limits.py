@@ -29,7 +29,8 @@ def plain_opendss(dss, master, bus=None, kv=0, kw=0, delta=False):
     dss("solve\nset controlmode=off tolerance=1e-9")
     if bus:
         connection = "delta" if delta else "wye"
-        dss(f"new load.x bus1={bus} kv={kv} kw={kw} pf=0.95 conn={connection} status=fixed vminpu=0 vlowpu=0")
+        dss(f"new load.x bus1={bus} kv={kv} kw={kw} pf=0.95 conn={connection} status=fixed")
+        dss("~ vminpu=0 vlowpu=0 vmaxpu=2")  # of constant power at any voltage
     dss("solve")
     assert dss.Solution.Converged()
     voltages_pu, loading = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True)), {}
