@@ -6,12 +6,12 @@ voltages. A lane that has converged is frozen while the others go on, so no worl
 its neighbours.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from g2g_env.grid.network import Network
-from g2g_env.grid.solver.acceleration import extrapolate
+from g2g_env.grid.solver.acceleration import extrapolate, sample_stride
 from g2g_env.grid.solver.currents import across, inject
 from g2g_env.grid.solver.lanes import abs_squared, bits, full_like, sqrt, where
 from g2g_env.grid.solver.plan import Plan
@@ -32,29 +32,38 @@ class Convergence(Struct):
     """and the last step is under this, over the iterations so far: where many are needed, estimates err."""
     settled_pu: float
     """It also stops at a step this small, with no estimate."""
-    accelerate: bool
-    """Whether to extrapolate, which costs more than it saves where few iterations are needed."""
+    plain_turns: int
+    """Acceleration begins after these, since it costs more than it saves where few are needed."""
+    stride: int
+    """Of the acceleration's sample."""
+
+    @property
+    def accelerates(self) -> bool:
+        return self.plain_turns < _MOST_ITERATIONS
 
 
-def convergence_for(network: Network) -> Convergence:
+def convergence_for(network: Network, branches: int) -> Convergence:
     """When to stop on this feeder."""
+    usual = Convergence(3e-6, step_pu=2.7e-5, settled_pu=5e-7, plain_turns=1, stride=sample_stride(branches))
     if network.needs_tight_solves:
-        return Convergence(error_pu=2e-9, step_pu=1.5e-7, settled_pu=1e-9, accelerate=False)
+        return replace(usual, error_pu=2e-9, step_pu=1.5e-7, settled_pu=1e-9, plain_turns=_MOST_ITERATIONS)
     if network.converges_slowly:  # the ratio of accelerated steps says little about the error
-        return Convergence(error_pu=0.0, step_pu=0.0, settled_pu=1.5e-6, accelerate=True)
-    return Convergence(error_pu=3e-6, step_pu=2.7e-5, settled_pu=5e-7, accelerate=False)
+        return replace(usual, error_pu=0.0, step_pu=0.0, settled_pu=1.5e-6, plain_turns=0)
+    return usual
 
 
 @part
 def iterate(plan: Plan, convergence: Convergence, stiff: bool, exact: bool, work: Work) -> int:
     """Converge `work.u`, leave the nodes' changes in `work.x`, and give `bits(converged)`.
 
-    `stiff` says that the matrix holds the ports too. With `exact`, no estimate of the error is trusted.
+    `stiff` says that the matrix holds the ports too. `exact` keeps to OpenDSS's path and trusts no estimate.
     """
     u, last_u, x = work.u, work.last_u, work.x
     laws, ends, unopened = plan.laws, plan.laws.ends, plan.laws.unopened
-    error_pu, accelerate = 0.0 if exact else convergence.error_pu, convergence.accelerate and not stiff
-    last_step = zero = full_like(x, 0.0)
+    error_pu, plain_turns = 0.0 if exact else convergence.error_pu, convergence.plain_turns
+    if stiff or (exact and plain_turns):
+        plain_turns = _MOST_ITERATIONS
+    last_step = plain_ratio = zero = full_like(x, 0.0)
     converged = finished = zero > 1.0
     for turn in range(_MOST_ITERATIONS):
         for k in range(len(unopened)):
@@ -75,11 +84,15 @@ def iterate(plan: Plan, convergence: Convergence, stiff: bool, exact: bool, work
             step, total = where(change > step, change, step), total + change
         step, finite = sqrt(step), total <= 1e12
         # Steps shrink by a steady ratio r, so those still to come add up to step * r / (1 - r).
-        near = (step * step <= (last_step - step) * error_pu) & (step <= convergence.step_pu / (turn + 1))
+        ratio = step / last_step
+        if turn <= plain_turns + 1:
+            plain_ratio = ratio
+        ratio = where(plain_ratio > ratio, plain_ratio, ratio)  # acceleration hides how slow a feeder is
+        near = (step * ratio <= (1.0 - ratio) * error_pu) & (step <= convergence.step_pu / (turn + 1))
         converged = converged | ((near | (step <= convergence.settled_pu)) & finite)
         finished, last_step = converged | ~finite, step
         if not bits(~finished):
             break
-        if accelerate:
-            extrapolate(turn, len(ends), u, last_u, work.spare)
+        if turn >= plain_turns:
+            extrapolate(turn - plain_turns, len(ends), convergence.stride, u, last_u, work.spare)
     return int(bits(converged))

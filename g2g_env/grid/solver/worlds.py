@@ -44,7 +44,7 @@ class Solver(Struct):
         tight, branches = network.needs_tight_solves, len(planner.base_phasors)
         self.ports, self.branches = ports, branches
         self.shared, self.own = planner.shared_plan(node_names), planner.own_plan(node_names)
-        self.convergence = convergence_for(network)
+        self.convergence = convergence_for(network, branches)
         self.slopes = Slopes(np.zeros((branches, 0), planner.dtype), np.zeros(0))
         self.first_step = FirstStep(np.zeros(0, np.uint32), self.slopes.table)
         if tight and ports <= _MOST_STEPPED_PORTS:
@@ -64,7 +64,7 @@ class Solver(Struct):
     def scratch(self, threads: int) -> Scratch:
         """New memory for so many threads."""
         inputs = self.ports + len(self.taps)
-        return Scratch(self.shared, self.own, inputs, self.convergence.accelerate, threads)
+        return Scratch(self.shared, self.own, inputs, self.convergence.accelerates, threads)
 
 
 @part
