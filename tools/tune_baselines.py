@@ -80,10 +80,22 @@ def tune(source: str, name: str, args: argparse.Namespace) -> str:
     """Tune one agent on one system, and say what came of it."""
     system, agent = load_system(source), cast(Tunable, build_agent(name))
     library = load_library(args.library or system)
-    scenarios = library["val"][: args.scenarios]
+    val = library["val"]
+    count = min(args.scenarios, len(val))
+    # Spread out, since a split's rarer kinds of scenario gather at its end.
+    scenarios = [val[position * len(val) // count] for position in range(count)]
     now = agent.settings(system)
     fixed = {key: value for key, value in now.items() if key not in agent.spans}
-    task = (__version__, system.digest, system.sensors, system.reward, library.digest, type(agent), fixed)
+    task = (
+        __version__,
+        system.digest,
+        system.sensors,
+        system.reward,
+        library.digest,
+        type(agent),
+        fixed,
+        count,
+    )
     returns = remembered(returns_of(agent, EnvSettings(system), scenarios), args.progress, task)
     found = search(agent, returns, len(scenarios), args.trials, args.rounds, args.seed)
     before = returns([{key: now[key] for key in agent.spans}], range(len(scenarios))).mean()
@@ -101,7 +113,7 @@ def main(argv: list[str] | None = None) -> int:
     add("systems", nargs="+", metavar="SYSTEM", help="a system file, or a built-in system's name")
     add("--agents", nargs="+", choices=AGENTS, default=AGENTS[1:], help="(default: ofo-tuned rule)")
     add("--library", type=Path, metavar="FILE", help="(default: the system's)")
-    add("--scenarios", type=int, metavar="N", help="only the first N of val")
+    add("--scenarios", type=int, default=50, metavar="N", help="at most N of val (default: 50)")
     add("--trials", type=int, default=64, metavar="N", help="settings in the first round (default: 64)")
     add("--rounds", type=int, default=3, metavar="N", help="(default: 3)")
     add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
@@ -109,8 +121,7 @@ def main(argv: list[str] | None = None) -> int:
     args = parser.parse_args(argv)
     try:
         for option in ("trials", "rounds", "scenarios"):
-            if getattr(args, option) is not None:
-                require_count(f"--{option}", getattr(args, option))
+            require_count(f"--{option}", getattr(args, option))
         if args.seed < 0:
             raise InputError(f"--seed must not be negative; got {args.seed}.")
         for source in args.systems:

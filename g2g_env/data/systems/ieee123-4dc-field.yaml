@@ -40,9 +40,9 @@ load_band_pu: [0.7, 1.3]  # GPUs' supplies draw constant power
 serving: queue
 sensors: {noise_pu: 0.001, bias_pu: 0.001, period_s: 2, delay_s: 2, dropout: 0.02}
 outlook: true
-reward: {voltage: 5000, throughput: 0.05, latency: 0.1, switching: 0.1, waiting: 0.1}
+reward: {voltage: 10000, throughput: 0.05, latency: 0.1, switching: 0.1, waiting: 0.1}
 obs_mode: per-zone
-ofo: {rho_v: 0.3, delta_p_kw: 10}
+ofo: {rho_v: 0.0402, delta_p_kw: 10.0, alpha_t: 0.041, beta_s: 0.825, k_v: 100000.0, rho_l: 6.61}
 generator:
   kind: field
   pv_scale: [1.5, 3.0]
@@ -51,3 +51,5 @@ generator:
   training_probability: 0.9
   training_gpus: 500
 library: ../libraries/ieee123-4dc-field.json
+tuned:
+  rule: {filter_s: 5.14, margin_pu: -0.00333, slack_pu: 0.0017, emergency_pu: 0.00183, cooldown_s: 51.4, raise_cooldown_s: 1.67, emergency_cooldown_s: 1.1}

@@ -15,9 +15,9 @@ load_band_pu: [0.7, 1.3]  # GPUs' supplies draw constant power
 serving: queue
 sensors: {noise_pu: 0.001, bias_pu: 0.001, period_s: 2, delay_s: 2, dropout: 0.02}
 outlook: true
-reward: {voltage: 5000, throughput: 0.05, latency: 0.1, switching: 0.1, waiting: 0.1}
+reward: {voltage: 10000, throughput: 0.05, latency: 0.1, switching: 0.1, waiting: 0.1}
 obs_mode: full-voltage
-ofo: {rho_v: 1, delta_p_kw: 100}
+ofo: {k_v: 1.0e+7, rho_v: 3.0, delta_p_kw: 100.0, alpha_t: 0.0264, rho_l: 29.2, beta_s: 2.58}
 generator:
   kind: field
   pv_scale: [1.5, 4.0]
@@ -26,3 +26,5 @@ generator:
   training_probability: 0.9
   training_gpus: 2800
 library: ../libraries/ieee13-1dc-field.json
+tuned:
+  rule: {filter_s: 3.69, margin_pu: -0.00206, slack_pu: 0.00722, emergency_pu: 0.000102, cooldown_s: 2.62, raise_cooldown_s: 1.0, emergency_cooldown_s: 1.58}

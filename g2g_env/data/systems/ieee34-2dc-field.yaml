@@ -20,9 +20,9 @@ load_band_pu: [0.7, 1.3]  # GPUs' supplies draw constant power
 serving: queue
 sensors: {noise_pu: 0.001, bias_pu: 0.001, period_s: 2, delay_s: 2, dropout: 0.02}
 outlook: true
-reward: {voltage: 5000, throughput: 0.05, latency: 0.1, switching: 0.1, waiting: 0.1}
+reward: {voltage: 10000, throughput: 0.05, latency: 0.1, switching: 0.1, waiting: 0.1}
 obs_mode: summary
-ofo: {rho_v: 1, delta_p_kw: 50}
+ofo: {rho_v: 0.419, delta_p_kw: 50.0, alpha_t: 0.0637, rho_l: 237.0, beta_s: 0.265}
 generator:
   kind: field
   pv_scale: [1.0, 1.7]
@@ -31,3 +31,5 @@ generator:
   training_probability: 0.9
   training_gpus: 700
 library: ../libraries/ieee34-2dc-field.json
+tuned:
+  rule: {filter_s: 2.06, margin_pu: -0.00371, slack_pu: 0.00382, emergency_pu: 0.00188, cooldown_s: 41.6, raise_cooldown_s: 3.68, emergency_cooldown_s: 3.62}
