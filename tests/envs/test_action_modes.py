@@ -64,7 +64,8 @@ def test_a_packaged_agent_is_rolled_out_alike_and_acts_within_the_space(mode, ag
     core = begun(mode)
     driver = Driver(agent, core)
     for _ in range(60):
-        assert core.task.actions.space().contains((actions := driver.act())[0])
+        actions = driver.act()
+        assert core.task.actions.space().contains(actions[0])
         core.step(actions)
     switches = expected[0].metrics["batch_switches"]
     assert core.metrics()["batch_switches"][0] == pytest.approx(switches, rel=0.5 * (mode == "discrete"))

@@ -102,9 +102,7 @@ def test_the_fluid_waits_and_drops_as_single_requests_do_in_an_overload(shared_d
     for _ in range(duration_s):
         simulation.tick()
     ours = np.array([state.waited_s[0, d], state.dropped[0, d]]) / state.arrived[0, d]
-    print(
-        f"wait and dropped share: fluid {ours.round(3)}, requests {waited_s / arrived:.3f} {dropped / arrived:.3f}"
-    )
+    print(f"wait, dropped: fluid {ours.round(3)}, requests {waited_s / arrived:.3f} {dropped / arrived:.3f}")
     assert ours == pytest.approx([waited_s / arrived, dropped / arrived], rel=0.15)
 
 
