@@ -65,7 +65,9 @@ def compare(seed, folder):
         for first, second, base_v in feeder.meters.values()
     ]
     error_pu = abs(feeder.base_voltages_pu - expected).max()
-    if not 0.7 < min(expected) <= max(expected) < 1.2:
+    # Only a base of our own can be wrong and still agree. OpenDSS's may show a true overload.
+    own_base = [node.partition(".")[0] in feeder.unlike_opendss for node in feeder.node_names]
+    if not all(0.7 < pu < 1.2 for pu in np.compress(own_base, expected)):
         return "has a wrong base", error_pu
     return "equal" if error_pu <= TOLERANCE_PU else f"differs by {error_pu:.1e} pu", error_pu
 
