@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from joblib.externals.loky import get_reusable_executor
 
 from g2g_env.benchmark.result import load_result, load_results
 from g2g_env.benchmark.run_record import load_record
@@ -123,6 +124,7 @@ def test_reward_terms_part_boards_and_features_do_not(episodes):
     evaluate("agents=[none]", out="plain")
     evaluate("agents=[mine.Reads]", PLUGINS[0], out="feature")
     evaluate("agents=[fixed-128]", PLUGINS[1], "jobs=2", "seeds=[0,1]", out="term")
+    get_reusable_executor().shutdown()  # or later tests get workers that stand in this folder
     assert rows_by_board("plain", "feature") == [{"none", "mine.Reads"}]
     plain, feature, term = load_results(["plain", "feature", "term"]).values()
     assert (feature.features, term.conditions.settings.reward_terms) == (

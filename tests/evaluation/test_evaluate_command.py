@@ -12,7 +12,6 @@ from g2g_env.benchmark.result import load_result, load_results
 from g2g_env.benchmark.standings import standings
 from g2g_env.cli import main
 from g2g_env.envs import METRICS
-from g2g_env.grid import FastGrid
 from g2g_env.scenarios import load_library, load_system
 
 pytestmark = pytest.mark.usefixtures("workspace")
@@ -125,14 +124,9 @@ def test_an_agent_that_changes_the_task_is_ranked_apart():
     )
 
 
-def test_divergence_is_shown(episodes, capsys, monkeypatch):
-    solve = FastGrid.solve
-
-    def fail_at_900_kw(grid, worlds, power_kw):
-        solve(grid, worlds, np.where(np.isclose(power_kw, 900, rtol=1e-9), np.nan, power_kw))
-
-    monkeypatch.setattr(FastGrid, "solve", fail_at_900_kw)
-    assert evaluate("agents=[none]") == 0
+def test_divergence_is_shown(episodes, capsys):
+    Path("b.yaml").write_text('duration_s: 120\nload_kw: {"680": [[0, 0], [59, 0], [60, 30000]]}')
+    assert evaluate("agents=[none]", "env.load_band_pu=[0.01,2]") == 0  # constant power, so no solution
     assert [row["diverged"] for row in episodes("e")] == ["False", "True"]
     for text in (capsys.readouterr().out, Path("e/report.html").read_text(encoding="utf-8")):
         assert "diverged in 1 of 2 episodes (b.yaml)" in text
