@@ -51,13 +51,11 @@ COMMANDS = (
 
 
 def lowest(requirements: Sequence[str], pins: Sequence[str] = ()) -> list[str]:
-    """Each requirement at its lower bound, but for those that `pins` name."""
+    """Each requirement at its lower bound if it has one, but for those that `pins` name."""
     versions = {}
     for requirement in (*requirements, *pins):
-        found = re.match(r"([\w.-]+)(\[.*\])?.*?[>=]=\s*([\w.]+)", requirement)
-        if not found:
-            raise SystemExit(f"{requirement!r} states no lowest version.")
-        versions[found[1].lower()] = f"{found[1]}{found[2] or ''}=={found[3]}"
+        name = re.split(r"[^\w.-]", requirement)[0].lower()
+        versions[name] = requirement.replace(">=", "==")
     return list(versions.values())
 
 
