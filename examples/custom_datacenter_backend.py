@@ -6,8 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from g2g_env.scenarios import System
-from g2g_env.sim import Clock, DatacenterBackend, Episode
-from g2g_env.sim.arrays import Ints
+from g2g_env.sim import Clock, DatacenterBackend, Episode, Ints
 
 
 class LaggingDatacenter(DatacenterBackend):

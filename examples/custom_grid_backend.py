@@ -6,8 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from g2g_env.scenarios import Scenario, System
-from g2g_env.sim import GridBackend, Port
-from g2g_env.sim.arrays import Floats, Ints
+from g2g_env.sim import Floats, GridBackend, Ints, Port
 
 
 class LinearGrid(GridBackend):

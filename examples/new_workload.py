@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from g2g_env.benchmark.rollout import rollout
+from g2g_env.datacenter import save_profile
 from g2g_env.datacenter.importers import profile_from_arrays
-from g2g_env.datacenter.profile_files import save_profile
 from g2g_env.datacenter.sizing import feasible_power_range_mw
 from g2g_env.envs import EnvSettings
 from g2g_env.sim import Scenario
