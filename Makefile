@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint install benchmark leaderboard trainers
+.PHONY: run test lint docs hooks install benchmark leaderboard trainers
 
 ## Train PPO on IEEE 13, then compare it with no coordination, droop and OFO.
 run: install
@@ -11,14 +11,24 @@ run: install
 	$(BIN)/python evaluate.py env=ieee13-1dc 'agents=[none,fixed-min,droop,ofo]' 'policies=[runs/first]' \
 		split=test out=runs/first-evaluation overwrite=true
 
-## Lint, types and tests.
+## Lint, types and tests, with their coverage.
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal \
+		--cov --cov-report html
+	@echo "Coverage: $$($(BIN)/coverage report --format total)% of lines, counting compiled kernels as missed. See htmlcov/index.html."
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
+
+## Build the manual into site/. A warning is an error.
+docs: .venv/.has-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+## Check each commit with pre-commit.
+hooks: .venv/.has-dev
+	$(BIN)/pre-commit install
 
 install: .venv/.installed
 
@@ -29,6 +39,7 @@ benchmark: .venv/.has-benchmark
 ## Run every shipped entry again and rewrite leaderboard/.
 leaderboard: install
 	$(BIN)/python tools/build_leaderboard.py --redo
+	$(BIN)/python tools/write_figures.py
 
 ## Run the other trainers' examples, TorchRL's and RLlib's in their own virtual environments, and rewrite
 ## the figures in docs/trainers.md. Ray runs inside `unshare -n`, with RAY_USAGE_STATS_ENABLED=0.
