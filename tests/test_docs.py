@@ -9,7 +9,7 @@ import pytest
 from g2g_env.cli import COMMANDS, main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
@@ -17,7 +17,10 @@ def blocks(page):
     return BLOCK.findall(page.read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+# test_tutorial.py runs the tutorial.
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page) and page.stem != "tutorial"], ids=lambda page: page.name
+)
 def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module = ModuleType("page")
@@ -32,7 +35,16 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
 def test_a_pages_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
     assert not [link for link in links if not (page.parent / link).exists()]
-    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text(encoding="utf-8")
+    assert page == PAGES[0] or f"({page.relative_to(ROOT).as_posix()})" in PAGES[0].read_text(
+        encoding="utf-8"
+    )
+
+
+def test_the_tables_from_the_leaderboard_are_current():
+    tool = runpy.run_path(str(ROOT / "tools" / "write_figures.py"))
+    tables = tool["from_leaderboard"]()
+    assert not list(tool["rewritten"](tables)), "run tools/write_figures.py"
+    assert list(tool["rewritten"]({"scores": "stale"})) == [PAGES[0]]
 
 
 EXAMPLES = {

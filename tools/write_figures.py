@@ -1,0 +1,169 @@
+"""Rewrite the tables between `<!-- figures:NAME -->` and `<!-- /figures -->` in the README and the docs.
+
+Those that come from leaderboard/results are always written. The options measure the others.
+"""
+
+import argparse
+import csv
+import re
+import runpy
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from g2g_env import cli
+from g2g_env.benchmark.result import load_results
+from g2g_env.benchmark.standings import Entry, standings
+from g2g_env.ids import FIELD_SYSTEMS, PAPER_SYSTEMS
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"(<!-- figures:([\w-]+) -->\n).*?(<!-- /figures -->)", re.DOTALL)
+VIOLATION, SWITCHES, RETURN = "voltage_violation_pu_s", "batch_switches", "episode_return"
+FEEDERS = ("IEEE 13", "IEEE 34", "IEEE 123")
+# From the OpenG2G paper, arXiv:2605.05519.
+PAPER_RESULTS = (
+    ("19.52", "1.39, 14.9", "1.62 ± 0.44, 22.5", "1.04, 18.5", "1.56"),
+    ("14.56", "7.88, 20.5", "5.81 ± 1.07, 17.7", "2.62, 21.8", "2.22"),
+    ("35.15", "29.70, 21.4", "10.64 ± 3.83, 30.2", "5.74, 30.8", "1.85"),
+)
+PAPER_PRECISION = {
+    "H100 BF16": (906, 32, "0.55", 197, 43),
+    "H100 FP8": (906, 128, "0.24", 484, 314),
+    "B200 BF16": (991, 256, "0.60", 265, 27),
+    "B200 FP8": (991, 512, "0.27", 341, 132),
+}
+
+Entries = Mapping[str, Entry]
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], labels: int = 1) -> str:
+    rule = ["---"] * labels + ["--:"] * (len(header) - labels)
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, rule, *rows))
+
+
+def from_leaderboard() -> dict[str, str]:
+    folder = ROOT / "leaderboard" / "results"
+    files = [file for name in (*PAPER_SYSTEMS, *FIELD_SYSTEMS) for file in folder.glob(f"{name}/test-*")]
+    boards = {
+        board.conditions.system: {entry.name: entry for entry in board.entries}
+        for board in standings(load_results(files))
+    }
+    paper = [boards[name] for name in PAPER_SYSTEMS]
+    return {
+        "scores": scores(boards),
+        "paper": beside_paper(paper),
+        "tails": tails(paper),
+        "alone": alone(paper),
+    }
+
+
+def scores(boards: Mapping[str, Entries]) -> str:
+    rows = []
+    for task, systems in (("Idealised", PAPER_SYSTEMS), ("Field", FIELD_SYSTEMS)):
+        for agent in ("rule", "ppo", "mpc"):
+            entries = [boards.get(system, {}).get(agent) for system in systems]
+            if any(entries):
+                cells = (f"{entry.score.value:.2f}" if entry and entry.score else "" for entry in entries)
+                rows.append([f"{task}: `{agent}`", *cells])
+    return table(["Score", *map(str.upper, PAPER_SYSTEMS)], rows)
+
+
+def beside_paper(boards: Sequence[Entries]) -> str:
+    def cell(entry: Entry) -> str:
+        seeds = entry.by_scenario(VIOLATION).mean(axis=1)
+        spread = f" ± {seeds.std(ddof=1):.2f}" if len(seeds) > 1 else ""
+        return f"{seeds.mean():.2f}{spread}, {entry.mean(SWITCHES):.1f}"
+
+    rows = []
+    for feeder, board, published in zip(FEEDERS, boards, PAPER_RESULTS, strict=True):
+        none, ppo, ofo = (board[agent].mean(VIOLATION) for agent in ("none", "ppo", "ofo"))
+        cells = (cell(board[agent]) for agent in ("droop", "ppo", "ofo"))
+        rows += [[feeder, "ours", f"{none:.2f}", *cells, f"{ppo / ofo:.2f}"], ["", "paper", *published]]
+    return table(["", "", "No coordination", "Droop", "PPO", "OFO", "PPO over OFO"], rows, labels=2)
+
+
+def tails(boards: Sequence[Entries]) -> str:
+    none, ofo = ([np.sort(b[agent].by_scenario(VIOLATION)[0]) for b in boards] for agent in ("none", "ofo"))
+    rows = [
+        ["Median of `none`", *(f"{np.median(each):.1f}" for each in none)],
+        ["Median of `ofo`", *(f"{np.median(each):.2f}" for each in ofo)],
+        ["Share of `ofo`'s violation in its worst five", *(f"{v[-5:].sum() / v.sum():.0%}" for v in ofo)],
+        ["Mean of `ofo` without those five", *(f"{each[:-5].mean():.2f}" for each in ofo)],
+    ]
+    return table(["", *FEEDERS], rows)
+
+
+def alone(boards: Sequence[Entries]) -> str:
+    rows = []
+    for agent in ("ppo", "mappo", "ippo", "ofo", "ofo-local", "droop", "droop-local", "none"):
+        sight = "" if agent == "none" else "all zones" if agent in ("ppo", "ofo", "droop") else "its own zone"
+        cells = (f"{b[agent].mean(RETURN):.1f} | {b[agent].mean(VIOLATION):.2f}" for b in boards[1:])
+        rows.append([f"`{agent}`", sight, *cells])
+    header = ["Agent", "Decides from", "IEEE34-2DC: return", "violation", "IEEE123-4DC: return", "violation"]
+    return table(header, rows, labels=2)
+
+
+def precision_study() -> str:
+    lines, names = ["deployments:"], []
+    for name, (replicas, *_) in PAPER_PRECISION.items():
+        gpu, precision = name.split()
+        hardware = ("FP8-" if precision == "FP8" else "") + {"H100": "H100x8", "B200": "B200x4"}[gpu]
+        sizes = {"ours": f", replicas_like: {gpu} BF16 ours" if precision == "FP8" else ""}
+        for who, size in (
+            sizes | ({"ours at 991": f", replicas: {replicas}"} if gpu == "B200" else {})
+        ).items():
+            profile = f"Qwen3-235B-A22B-Thinking-2507-{hardware}"
+            lines.append(f"- {{label: {name} {who}, profile: {profile}, itl_target_ms: 100{size}}}")
+            names.append((name, who))
+    with TemporaryDirectory() as folder:
+        Path(folder, "study.yaml").write_text("\n".join(lines))
+        if cli.main(["study", f"file={folder}/study.yaml", f"out={folder}"]):
+            raise SystemExit("The study failed.")
+        ours = list(csv.DictReader(Path(folder, "study.csv").read_text("utf-8-sig").splitlines()))
+    rows = []
+    for (name, who), row in zip(names, ours, strict=True):
+        ranges = f"{float(row['power_range_mw']):.2f} ({float(row['fitted_power_range_mw']):.2f})"
+        violations = (round(float(row[f"{agent}_violation_pu_s"])) for agent in ("none", "ofo"))
+        rows += [[name, "published", *PAPER_PRECISION[name]]] if who == "ours" else []
+        rows.append(["", who, row["replicas"], row["max_batch"], ranges, *violations])
+    header = ["", "", "Replicas", "Top batch", "Range, MW (fitted)", "`none`, pu·s", "`ofo`, pu·s"]
+    return table(header, rows, labels=2)
+
+
+def generators(data: Path) -> str:
+    tool = runpy.run_path(str(ROOT / "tools" / "fit_generators.py"))
+    fit = tool["Fit"](**tool["read_json"](tool["FIT_FILE"], tool["FIT_KIND"], tool["FIT_VERSION"])["figures"])
+    rows = (
+        [name[0].upper() + name[1:], f"{measured:.3g}", f"{drawn:.3g}", f"{drawn / measured - 1:+.0%}"]
+        for name, (measured, drawn) in tool["compare"](
+            fit, tool["read_sun"](data), tool["read_rates"](data)
+        ).items()
+    )
+    return table(["", "Held-out days", "Generated", "Difference"], rows)
+
+
+def rewritten(tables: Mapping[str, str]) -> dict[Path, str]:
+    """The new text of each page that these tables change."""
+
+    def filled(found: re.Match[str]) -> str:
+        return f"{found[1]}{tables[found[2]]}\n{found[3]}" if found[2] in tables else found[0]
+
+    old = {page: page.read_text("utf-8") for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
+    return {page: new for page, text in old.items() if (new := BLOCK.sub(filled, text)) != text}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--study", action="store_true", help="run the precision study beside the paper's")
+    parser.add_argument("--generators", type=Path, metavar="DATA", help="compare them with held-out days")
+    args = parser.parse_args()
+    tables = from_leaderboard()
+    if args.study:
+        tables["precision"] = precision_study()
+    if args.generators:
+        tables["generators"] = generators(args.generators)
+    for page, text in rewritten(tables).items():
+        page.write_text(text, "utf-8")
+        print(f"Rewrote {page.relative_to(ROOT)}")
