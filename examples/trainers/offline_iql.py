@@ -13,7 +13,7 @@ from torch import nn
 from g2g_agents.onnx import export_torch
 from g2g_env.integrations.datasets import record
 
-SEED, UPDATES, MINIBATCH = 0, 4000, 1024
+SEED, UPDATES, MINIBATCH = 0, 6000, 1024
 GAMMA, EXPECTILE, SHARPNESS = 0.97, 0.7, 1.0
 
 
