@@ -8,7 +8,7 @@ theme:
   font: false  # the theme would fetch its fonts from the network
   icon:
     logo: material/transmission-tower
-  features: [content.code.copy, navigation.footer, navigation.indexes, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections]
   palette:
     - {media: "(prefers-color-scheme: light)", scheme: default, primary: blue grey, accent: indigo}
     - {media: "(prefers-color-scheme: dark)", scheme: slate, primary: blue grey, accent: indigo}
@@ -31,6 +31,7 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             show_if_no_docstring: true
+            show_labels: false
             show_root_heading: true
             show_signature_annotations: true
             show_source: false
