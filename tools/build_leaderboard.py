@@ -30,7 +30,7 @@ IDEAL = ("ofo-tuned",)  # on a Field task, `ofo` itself is tuned
 SEVERAL_SITES = ("droop-local", "ofo-local")
 DECENTRALISED = ("ippo", "mappo")
 PPO, TRAINING_SEEDS = "ppo", 5
-TRACES, TRACE_POINTS = 2, 120  # coarse, to keep the committed files small
+TRACES, FIELD_TRACES, TRACE_POINTS = 2, 1, 120  # coarse, to keep the committed files small
 
 
 def lineup(system: str, folder: Path) -> Iterator[tuple[str, Path | None]]:
@@ -66,7 +66,8 @@ def refresh(folder: Path, system: str, split: str, agent: str, policy: Path | No
         trial = plan_trial({"system": system, "grid": "fast"}, split)
         if not redo and is_current(path, entrant, trial):
             return f"kept    {system} {split} {name}"
-        evaluate(entrant, trial, traces=TRACES, trace_points=TRACE_POINTS).save(path)
+        traces = TRACES if system in IDEAL_SYSTEMS else FIELD_TRACES
+        evaluate(entrant, trial, traces=traces, trace_points=TRACE_POINTS).save(path)
     except Exception as error:
         return f"FAILED  {system} {split} {name}: {Failure.of(name, error).summary}"
     return f"wrote   {system} {split} {name}"

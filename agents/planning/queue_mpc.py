@@ -16,6 +16,7 @@ from .tracking import COLUMNS, MEAN, site_variance_kw2, track
 
 _SHORTEST_BLOCK_S, _BLOCK_GROWTH = 2, 0.2
 _GRAIN_S = 16
+"""Moves are planned for now, and for multiples of this from now."""
 _SURPRISE_SHARE = 0.1
 """A change of power by this share of what the ladders span calls for a new plan at once."""
 _DRAFT_EVERY_S = 60
@@ -29,9 +30,8 @@ class QueueMPC(Agent):
     def __init__(self, horizon_s: int, replan_s: int) -> None:
         self._horizon_s, self._replan_s, edges_s = horizon_s, replan_s, [0]
         while edges_s[-1] < horizon_s:
-            edges_s.append(
-                min(edges_s[-1] + max(int(_BLOCK_GROWTH * edges_s[-1]), _SHORTEST_BLOCK_S), horizon_s)
-            )
+            block_s = max(int(_BLOCK_GROWTH * edges_s[-1]), _SHORTEST_BLOCK_S)
+            edges_s.append(min(edges_s[-1] + block_s, horizon_s))
         self._first_s, self._seconds = np.array(edges_s[:-1]), np.diff(edges_s).astype(np.float64)
 
     def setup(self, view: View) -> None:
@@ -61,9 +61,8 @@ class QueueMPC(Agent):
     def act(self, observation: Singles, view: View) -> Ints:
         planner, served, time_s = self._planner, view.plant.datacenter.state, view.plant.clock.time_s
         noise_kw2 = planner.inference_variance_kw2(served.replicas, served.rung)
-        track(
-            served.power_kw - planner.draining_kw(served.replicas, served.position), noise_kw2, self._memory
-        )
+        inference_kw = planner.draining_kw(served.replicas, served.position)
+        track(served.power_kw - inference_kw, noise_kw2, self._memory)
         self._others.add(view.plant.power_kw[:, len(planner.membership) :])
         self._demand.add(served.demand)
         if (largest_kw := view.outlook_kw) is not None:
@@ -73,9 +72,7 @@ class QueueMPC(Agent):
         for world in np.flatnonzero((time_s >= self._due_s) | (surprised & (self._due_s < np.inf))).tolist():
             self._replan(view, world, noise_kw2[world])
             self._planned_s[world], self._planned_kw[world] = time_s[world], now_kw[world]
-            self._due_s[world] = min(
-                _next_beat_s(time_s[world], self._replan_s), time_s[world] + self._horizon_s
-            )
+            self._due_s[world] = _next_beat_s(time_s[world], min(self._replan_s, self._horizon_s))
         step = np.clip(time_s - self._planned_s, 0, self._horizon_s - 1).astype(np.int64)
         return view.toward(self._rung[np.arange(view.worlds), :, step])
 
@@ -87,9 +84,8 @@ class QueueMPC(Agent):
             served.replicas[world, :, None] > 0,
         )  # fmt: skip
         outlook = self._outlook(view, world, noise_kw2)
-        kept = np.minimum(
-            np.arange(self._horizon_s) + int(now_s - self._planned_s[world]), self._horizon_s - 1
-        )
+        passed_s = int(now_s - self._planned_s[world])
+        kept = np.minimum(passed_s + np.arange(self._horizon_s), self._horizon_s - 1)
         drafts = [self._position[world][:, kept].astype(np.float64, order="C")]
         if now_s >= self._draft_due_s[world]:
             drafts.append(joint_draft(self._planner, outlook, queues, probe, np.zeros(1, np.int64)))

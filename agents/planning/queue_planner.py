@@ -115,11 +115,8 @@ class QueueSearch:
                 Stakes(gain, self._block, queues.arrivals[d], queues.wait_cost[d], planner.height[d, :size])
             )
         self._draft_kw = self._sites_kw(draft)
-        sites, ports_kw, variance_kw2 = (
-            len(planner.membership),
-            outlook.ports_kw + 0,
-            outlook.variance_kw2 + 0,
-        )
+        sites = len(planner.membership)
+        ports_kw, variance_kw2 = outlook.ports_kw.copy(), outlook.variance_kw2.copy()
         ports_kw[:, :sites] += self._draft_kw
         starts = np.flatnonzero(np.diff(self._block, prepend=-1))
         variance_kw2[:, :sites] += planner.inference_variance_kw2(

@@ -15,7 +15,7 @@ BLIND = ("none", "fixed-128", "fixed-min")
 
 
 class SaggingGrid(GridBackend):
-    """The real feeder, whose true voltages and probes all fall by `sag_pu` at `SAG_S`, for no visible cause."""
+    """The feeder, whose true voltages and probes all fall by `sag_pu` at `SAG_S`, for no visible cause."""
 
     def __init__(self, system, ports, sag_pu):
         super().__init__(ports, system.node_names, period_s=1)

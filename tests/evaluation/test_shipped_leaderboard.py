@@ -6,11 +6,12 @@ from pathlib import Path
 import pytest
 
 from g2g_env.benchmark.result import load_results
-from g2g_env.benchmark.standings import standings
+from g2g_env.benchmark.standings import RETURN, VIOLATION, standings
 from g2g_env.benchmark.tables import markdown
 from g2g_env.benchmark.trial import plan_trial
 from g2g_env.cli import main
 from g2g_env.envs import build_agent
+from g2g_env.ids import ENV_IDS, FIELD_SYSTEMS
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "leaderboard" / "results"
@@ -31,6 +32,49 @@ def test_every_board_is_scored_and_of_todays_envs(boards):
         trial = plan_trial({"system": board.conditions.env, "grid": "fast"}, board.conditions.split)
         assert board.conditions.differences(trial.conditions(build_agent("none"))) == [], STALE
         assert board.scored
+
+
+def test_every_env_has_its_tuned_baselines_and_nothing_beats_the_oracle(boards):
+    assert [(board.conditions.system, board.conditions.split) for board in boards] == [
+        (system, split) for system in ENV_IDS for split in ("test", "stress")
+    ]
+    for board in boards:
+        names = [entry.name for entry in board.entries]
+        assert names[0] == "oracle" and "rule" in names
+        assert "ofo-tuned" in names or board.conditions.system in FIELD_SYSTEMS
+
+
+@pytest.mark.parametrize("system", FIELD_SYSTEMS)
+def test_a_field_task_rewards_control_and_tells_agents_apart(boards, system):
+    [board] = [b for b in boards if (b.conditions.system, b.conditions.split) == (system, "test")]
+    entries = {entry.name: entry for entry in board.entries}
+    none, rule, mpc, oracle = (entries[name] for name in ("none", "rule", "mpc", "oracle"))
+    assert oracle.mean("voltage_violation_pu_s") <= none.mean("voltage_violation_pu_s") / 2
+    assert oracle.mean("dropped_share") <= 0.1
+    assert none.score.value < 0 < mpc.score.value and rule.score.value < mpc.score.value
+    for score in (rule.score, mpc.score):
+        assert score.interval == pytest.approx((score.value, score.value), abs=0.12)
+
+
+def test_the_first_releases_results_rank_with_later_ones(boards):
+    stored = {
+        path.name: json.loads(path.read_text()) for path in (RESULTS / "ieee13-1dc").glob("test-*.json")
+    }
+    assert stored["test-ofo.json"]["version"] == 1 < stored["test-rule.json"]["version"]
+    assert sum(len(entry.results) for entry in boards[0].entries) == len(stored)
+
+
+def test_the_table_of_options_begins_with_the_leaderboards_figures(boards):
+    entries, metrics = (
+        {entry.name: entry for entry in boards[0].entries},
+        (RETURN, VIOLATION, "batch_switches"),
+    )
+    cells = [
+        "{:.0f} / {:.1f} / {:.0f}".format(*map(entries[name].mean, metrics))
+        for name in ("ofo", "rule", "mpc")
+    ]
+    page = (ROOT / "docs" / "baselines.md").read_text(encoding="utf-8")
+    assert f"| none | {' | '.join(cells)} |" in page, "run python tools/build_option_table.py"
 
 
 # Spread over the envs and splits that are shipped, with the costlier agents on the smaller feeders.

@@ -53,7 +53,7 @@ def test_the_oracle_earns_what_it_plans_through_drains_queues_and_model_error(sy
 
 
 def test_the_oracle_equals_brute_force(system):
-    """With outputs so short that a drain takes two seconds, over all sequences that finish one before the next."""
+    """Drains take two seconds here. It is over all sequences that finish one before they begin the next."""
     small = replace(
         system,
         deployments=(replace(system.deployments[2], ladder=(32, 64, 128), replicas=400),),
