@@ -1,5 +1,6 @@
 # Every target sets up what it needs in .venv, at the versions in constraints.txt.
 PYTHON ?= python3
+COVERAGE ?= --cov --cov-report html
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
@@ -11,11 +12,12 @@ run: install
 	$(BIN)/python evaluate.py env=ieee13-1dc 'agents=[none,fixed-min,droop,ofo]' 'policies=[runs/first]' \
 		split=test out=runs/first-evaluation overwrite=true
 
-## Lint, types and tests, with their coverage.
+## Lint, types and tests, with their coverage. `make test COVERAGE=` goes without it.
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal \
-		--cov --cov-report html
-	@echo "Coverage: $$($(BIN)/coverage report --format total)% of lines, counting compiled kernels as missed. See htmlcov/index.html."
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal $(COVERAGE)
+ifneq ($(COVERAGE),)
+	@echo "Coverage: $$($(BIN)/coverage report --format total)% of lines, with compiled kernels as missed. See htmlcov/."
+endif
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .
