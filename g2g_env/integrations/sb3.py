@@ -26,7 +26,7 @@ class G2GVecEnv(VecEnv):
 
     The info of a world whose episode ends has `terminal_observation`, `TimeLimit.truncated`, a `Monitor`'s
     `episode`, the `metrics`, and the step's reward parts, `cost` and `diverged`. Other infos are empty,
-    since filling a dict for each world costs about as much as its step; `fixed_info=True` fills them all.
+    since filling a dict for each world costs more than its step; `fixed_info=True` fills them all.
 
     `transform_reward`, such as `np.arcsinh`, maps the rewards (worlds,) that the learner gets; `episode` and
     `metrics` keep the env's own. `vector_env` is the `G2GVectorEnv` underneath.
