@@ -3,7 +3,7 @@
     python tools/build_leaderboard.py
 
 It can be stopped and started again. A result is kept if its conditions and its agent are unchanged and its
-first scenario, run again, gives the same numbers.
+first scenario, run again, gives the same numbers but for rounding.
 """
 
 import argparse
@@ -31,6 +31,8 @@ SEVERAL_SITES = ("droop-local", "ofo-local")
 DECENTRALISED = ("ippo", "mappo")
 PPO, TRAINING_SEEDS = "ppo", 5
 TRACES, FIELD_TRACES, TRACE_POINTS = 2, 1, 120  # coarse, to keep the committed files small
+ROUNDING, LEAST_SIZES = 1e-4, {"episode_return": 500, "voltage_violation_pu_s": 10}
+"""The solver's single precision moves a metric by less than this share of its size, or of these."""
 
 
 def lineup(system: str, folder: Path) -> Iterator[tuple[str, Path | None]]:
@@ -54,7 +56,10 @@ def is_current(path: Path, entrant: Entrant, trial: Trial) -> bool:
     if stored.agent != entrant or stored.conditions.differences(trial.conditions(agent_of(entrant))):
         return False
     probe = evaluate(entrant, replace(trial, scenarios=trial.scenarios[:1]))
-    return all(np.isclose(stored.metrics[name][0], new, 1e-6, 1e-6) for name, (new,) in probe.metrics.items())
+    return all(
+        np.isclose(stored.metrics[name][0], new, ROUNDING, ROUNDING * LEAST_SIZES.get(name, 1))
+        for name, (new,) in probe.metrics.items()
+    )
 
 
 def refresh(folder: Path, system: str, split: str, agent: str, policy: Path | None, redo: bool) -> str:
