@@ -24,7 +24,7 @@ plugins:
       handlers:
         python:
           options:
-            filters: ["!^_"]
+            filters: ["!^_", "^__version__$"]
             heading_level: 1
             inherited_members: true
             members_order: source
