@@ -1,4 +1,4 @@
-"""Train the packaged policies and the leaderboard's five seeds, with the default recipes.
+"""Train the packaged policies and the leaderboard's five seeds, with the recipes that made them.
 
 Run it again after an interruption: finished runs are kept, and the others resume. The seeds go to
 leaderboard/policies/, and each system's best on `val` to agents/ppo/shipped/.
@@ -25,7 +25,8 @@ SEEDS = {("ppo", system): range(1, 6) for system in PAPER_SYSTEMS} | {
 
 def train(algorithm: str, system: str, seed: int, runs: Path) -> Path:
     out = runs / f"{algorithm}-{system}-seed{seed}"
-    arguments = [f"agent={algorithm}", f"env={system}", f"seed={seed}", f"out={out}"]
+    agent = "ppo-flat" if algorithm == "ppo" else algorithm
+    arguments = [f"agent={agent}", f"env={system}", f"seed={seed}", "references=[]", f"out={out}"]
     subprocess.run([sys.executable, "-m", "g2g_env.cli", "train", *arguments], check=True)
     return out
 

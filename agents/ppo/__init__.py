@@ -1,5 +1,6 @@
-"""Trained PPO, IPPO and MAPPO policies. Running one needs NumPy alone; only `trainer` loads torch."""
+"""Trained PPO, IPPO and MAPPO policies. Running one loads no torch; only `trainer` does."""
 
+from .generalist import Generalist
 from .policy import Policy, ShippedPolicy
 
-__all__ = ["Policy", "ShippedPolicy"]
+__all__ = ["Generalist", "Policy", "ShippedPolicy"]

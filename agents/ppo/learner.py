@@ -10,14 +10,12 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 
 from g2g_env.envs import EnvSettings
-from g2g_env.files.yaml_files import validate
-from g2g_env.scenarios.system_file import canonical_obs_mode
 from g2g_env.schemas.train import Recipe
 from g2g_env.sim.arrays import Bools, Floats, Singles
 
 from .buffer import Rollout, advantages_of, luck_of
-from .network import ActorCritic
-from .policy import Actor, Header, layout_digest
+from .network import ActorCritic, network_state, restore_network
+from .policy import Actor, Header
 from .tensor_files import Tensors
 from .wiring import Wiring
 from .worlds import Worlds
@@ -135,45 +133,22 @@ class Learner(PPO):
         A move that is drawn one time in five is soon made in training, but would never be the likeliest
         choice. So the copy's logits for holding are lower by the recipe's `eagerness`.
         """
-        task = self.worlds.core.task
-        options = {name: getattr(task.settings, name) for name in ("margins", "observation", "action_mode")}
-        options["obs_mode"] = canonical_obs_mode(task.settings.obs_mode or task.system.obs_mode)
-        header = {
-            "algorithm": self.recipe.algorithm,
-            "activation": self.recipe.activation,
-            "training_seed": self._seed,
-            "steps": steps,
-            "system": task.system.name,
-            "layout": layout_digest(task.system),
-            "env_options": {**options, "controls": list(task.settings.controls)},
-            "observation_names": list(task.observer.names),
-            "action_names": list(task.actions.names),
-            "action_choices": task.actions.choices.tolist(),
-        }
+        facts = {"algorithm": self.recipe.algorithm, "activation": self.recipe.activation}
+        header = Header.of(self.worlds.core.task, **facts, training_seed=self._seed, steps=steps)
         layers = {name: array.numpy() for name, array in self.policy.actor.state_dict().items()}
         tensors = {name: array.copy() for name, array in (vars(self.wiring) | layers).items()}
         last = tensors[f"biases.{len(self.recipe.hidden)}"]
         last -= self.recipe.eagerness * self._holds().reshape(last.shape)
-        return Actor(validate(Header, header, "the policy"), tensors)
+        return Actor(header, tensors)
 
     def state(self) -> Tensors:
         """The weights, Adam's moments and the running statistics."""
-        state = {f"network.{name}": array.numpy() for name, array in self.policy.state_dict().items()}
-        for index, moments in self.policy.optimizer.state_dict()["state"].items():
-            state |= {f"adam.{index}.{name}": array.numpy() for name, array in moments.items()}
+        state = network_state(self.policy, self.policy.optimizer)
         return state | {key: np.asarray(getattr(owner, name)) for key, owner, name in self._statistics()}
 
     def restore(self, state: Tensors) -> None:
         """Continue from what `state()` gave."""
-        self.policy.load_state_dict(
-            {name: torch.tensor(state[f"network.{name}"]) for name in self.policy.state_dict()}
-        )
-        adam = self.policy.optimizer.state_dict()
-        for key in state:
-            if key.startswith("adam."):
-                _, index, name = key.split(".")
-                adam["state"].setdefault(int(index), {})[name] = torch.tensor(state[key])
-        self.policy.optimizer.load_state_dict(adam)
+        restore_network(self.policy, self.policy.optimizer, state)
         for key, owner, name in self._statistics():
             setattr(owner, name, state[key].copy())
         self._rewire()

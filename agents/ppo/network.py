@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from g2g_env.schemas.train import Recipe
 from g2g_env.sim.arrays import Singles
 
+from .tensor_files import Tensors
 from .wiring import Wiring
 
 
@@ -104,3 +105,22 @@ class ActorCritic(BasePolicy):
 
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
         raise TypeError("Run a trained policy through g2g_agents.ppo.Policy, which normalises its input.")
+
+
+def network_state(network: nn.Module, adam: torch.optim.Optimizer) -> Tensors:
+    """The weights and Adam's moments."""
+    state = {f"network.{name}": array.numpy() for name, array in network.state_dict().items()}
+    for index, moments in adam.state_dict()["state"].items():
+        state |= {f"adam.{index}.{name}": array.numpy() for name, array in moments.items()}
+    return state
+
+
+def restore_network(network: nn.Module, adam: torch.optim.Optimizer, state: Tensors) -> None:
+    """Continue from what `network_state` gave."""
+    network.load_state_dict({name: torch.tensor(state[f"network.{name}"]) for name in network.state_dict()})
+    moments = adam.state_dict()
+    for key in state:
+        if key.startswith("adam."):
+            _, index, name = key.split(".")
+            moments["state"].setdefault(int(index), {})[name] = torch.tensor(state[key])
+    adam.load_state_dict(moments)

@@ -2,22 +2,25 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import fields
 from pathlib import Path
 from typing import Any, Literal, get_args
 
 import numpy as np
+from pydantic import FiniteFloat
 
 from g2g_env.envs import Agent, EnvSettings, View
+from g2g_env.envs.task import Task
 from g2g_env.errors import InputError, located, unknown
 from g2g_env.files.yaml_files import Schema, validate
 from g2g_env.scenarios import System
+from g2g_env.scenarios.system_file import canonical_obs_mode
 from g2g_env.sim.arrays import Ints, Singles
 
+from .shared.actor import SharedRule
 from .tensor_files import Tensors, pack, unpack
-from .wiring import Wiring
+from .wiring import FlatRule
 
-POLICY_FILE, VERSION = "policy.safetensors", 1
+POLICY_FILE, VERSION = "policy.safetensors", 2
 SHIPPED = Path(__file__).parent / "shipped"
 
 Algorithm = Literal["ppo", "ippo", "mappo"]
@@ -29,6 +32,13 @@ class NeededOptions(Schema):
     observation: str
     action_mode: str
     controls: list[str]
+
+
+class Decision(Schema):
+    """How a shared network's preferences become moves."""
+
+    threshold: FiniteFloat
+    margin_pu: FiniteFloat
 
 
 class Header(Schema):
@@ -44,6 +54,23 @@ class Header(Schema):
     observation_names: list[str]
     action_names: list[str]
     action_choices: list[int]
+    shared: Decision | None = None
+    """None for a flat network."""
+
+    @classmethod
+    def of(cls, task: Task, **facts: Any) -> "Header":
+        """For a policy that was trained on this task."""
+        options = {name: getattr(task.settings, name) for name in ("margins", "observation", "action_mode")}
+        options["obs_mode"] = canonical_obs_mode(task.settings.obs_mode or task.system.obs_mode)
+        header = {
+            "system": task.system.name,
+            "layout": layout_digest(task.system),
+            "env_options": {**options, "controls": list(task.settings.controls)},
+            "observation_names": list(task.observer.names),
+            "action_names": list(task.actions.names),
+            "action_choices": task.actions.choices.tolist(),
+        }
+        return validate(cls, header | facts, "the policy")
 
 
 def layout_digest(system: System) -> str:
@@ -53,29 +80,28 @@ def layout_digest(system: System) -> str:
 
 
 class Actor(Agent):
-    """Takes each head's likeliest choice.
-
-    `tensors` holds the fields of a `Wiring`, and for each layer `weights.N` (1 or members, outputs,
-    inputs) and `biases.N` (1 or members, outputs, 1).
-    """
+    """A network of either kind, on the system that it was trained on. `tensors` are its rule's."""
 
     sees = "observation"
 
     def __init__(self, header: Header, tensors: Tensors, name: str = "the policy") -> None:
         self.algorithm, self.training_seed = header.algorithm, header.training_seed
         self.env_options = header.env_options.model_dump()
-        self._header, self._tensors, self._name = header, tensors, name
+        self.header, self.tensors, self._name = header, tensors, name
         self._columns: Ints | slice = slice(None)
-        self._wiring = Wiring(**{field.name: tensors[field.name] for field in fields(Wiring)})
-        depth = sum(key.startswith("weights.") for key in tensors)
-        self._layers = [(tensors[f"weights.{n}"], tensors[f"biases.{n}"]) for n in range(depth)]
+        self._rule: FlatRule | SharedRule
+        if header.shared is None:
+            self._rule = FlatRule(tensors, header.activation)
+        else:
+            self._rule = SharedRule.stored(tensors, header.shared.threshold, header.shared.margin_pu)
 
     def to_bytes(self) -> bytes:
         """The content of its policy file."""
-        return pack("policy", VERSION, self._header.model_dump(), self._tensors)
+        version = 1 if self.header.shared is None else VERSION  # a flat policy's bytes are its digest
+        return pack("policy", version, self.header.model_dump(exclude_none=True), self.tensors)
 
     def setup(self, view: View) -> None:
-        header, offered = self._header, view.observation_names
+        header, offered = self.header, view.observation_names
         # An env with more options has more entries, of which the policy reads those that it was trained on.
         if set(header.observation_names) < set(offered):
             self._columns = np.array([offered.index(name) for name in header.observation_names])
@@ -91,19 +117,13 @@ class Actor(Agent):
                 f"{cause or 'the monitored nodes, the sites or the ladders differ'}. "
                 f"Run it on {header.system}, or train a policy for this system."
             )
+        self._rule.setup(view)
+
+    def reset(self, view: View, worlds: Ints) -> None:
+        self._rule.reset(view, worlds)
 
     def act(self, observation: Singles, view: View) -> Ints:
-        return self._choose(observation[:, self._columns])
-
-    def _choose(self, observation: Singles) -> Ints:
-        wiring = self._wiring
-        signal = wiring.features(observation).T[wiring.inputs]
-        for weight, bias in self._layers[:-1]:
-            signal = weight @ signal + bias
-            signal = np.tanh(signal) if self._header.activation == "tanh" else np.maximum(signal, 0)
-        weight, bias = self._layers[-1]
-        masks = wiring.masks(observation)
-        return wiring.actions(((weight @ signal + bias).reshape(masks.shape) + masks).argmax(axis=1))
+        return self._rule.act(observation[:, self._columns], view)
 
 
 class Policy(Actor):
@@ -119,9 +139,7 @@ class Policy(Actor):
             EnvSettings(header.system, **header.env_options.model_dump())
         try:
             super().__init__(header, tensors, str(self.path))
-            trial = self._choose(np.ones((2, len(header.observation_names)), np.float32))
-            if not (trial < header.action_choices).all():
-                raise ValueError("a choice is out of range")
+            self._rule.check(len(header.observation_names), header.action_choices)
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise InputError(f"{self.path}: is damaged: its arrays do not fit together ({error}).") from None
         self.digest = hashlib.sha256(self.to_bytes()).hexdigest()[:16]
@@ -161,6 +179,9 @@ class ShippedPolicy(Agent):
     def setup(self, view: View) -> None:
         self._policy = self.policy_for(view.system.name)
         self._policy.setup(view)
+
+    def reset(self, view: View, worlds: Ints) -> None:
+        self._policy.reset(view, worlds)
 
     def act(self, observation: Singles, view: View) -> Ints:
         return self._policy.act(observation, view)

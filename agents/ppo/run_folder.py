@@ -20,7 +20,7 @@ from g2g_env.schemas.released import in_effect
 from .policy import POLICY_FILE
 from .tensor_files import Tensors, pack, unpack
 
-CHECKPOINT_FILE, REPORT_FILE, VERSION = "checkpoint.safetensors", "report.html", 2
+CHECKPOINT_FILE, REPORT_FILE, VERSION = "checkpoint.safetensors", "report.html", 3
 _WAY_OUT = "Choose another out=, or pass overwrite=true to replace it."
 
 

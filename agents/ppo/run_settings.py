@@ -10,8 +10,10 @@ from g2g_env.envs import EnvSettings
 from g2g_env.envs.plugins import spec_of
 from g2g_env.envs.task import resolve_system
 from g2g_env.scenarios import load_library
-from g2g_env.schemas.released import released
-from g2g_env.schemas.training_recipe import TrainingRecipe
+from g2g_env.schemas.released import flattened, released
+from g2g_env.schemas.training_recipe import SHARED_DEFAULTS, TrainingRecipe
+
+from .generalist import starting_policy
 
 _FILE_OPTIONS = ("system", "library", "workloads")
 
@@ -41,7 +43,9 @@ def run_identity(
     identity["env.features"] = [spec_of(feature) for feature in settings.features]
     # The system's own load band is in its hash.
     identity |= Rules.of(settings).dotted() | {"env.load_band_pu": settings.load_band_pu}
-    identity |= {f"agent.{name}": value for name, value in asdict(recipe).items()}
+    identity |= flattened(asdict(recipe), "agent.")
+    if recipe.start_from is not None:
+        identity["agent.start_from"] = starting_policy(recipe.start_from).digest
     identity |= {"system_hash": system.digest, "library_hash": library.digest}
     return dict(json.loads(json.dumps(identity)))
 
@@ -49,6 +53,13 @@ def run_identity(
 def as_begun(recipe: TrainingRecipe, stored: Mapping[str, Any]) -> TrainingRecipe:
     """The recipe to go on with a stored run: a setting newer than it defaults to its released value."""
     defaults, values = vars(TrainingRecipe()), released()
-    newer = [name for name in defaults if stored and f"agent.{name}" not in stored]
+    plain = recipe.start_from is None and recipe.cost_limit is None
+    if stored and "agent.network" not in stored and recipe.network == "shared" and plain:
+        # The run is older than the shared network, whose defaults now fill what its command leaves out.
+        unsaid = [name for name, value in SHARED_DEFAULTS.items() if getattr(recipe, name) == value]
+        recipe = replace(recipe, network="flat", **{name: stored[f"agent.{name}"] for name in unsaid})
+    newer = [
+        name for name in defaults if stored and f"agent.{name}" not in stored and f"agent.{name}" in values
+    ]
     untouched = [name for name in newer if getattr(recipe, name) == defaults[name]]
     return replace(recipe, **{name: values[f"agent.{name}"] for name in untouched})

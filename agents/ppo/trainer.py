@@ -1,31 +1,28 @@
 """A training run from start to end: updates, validation, checkpoints, TensorBoard and the report."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-import numpy as np
 import torch
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
-from g2g_env.benchmark.rollout import rollout
-from g2g_env.benchmark.run_record import RunRecord, Validation
+from g2g_env.benchmark.run_record import RunRecord
 from g2g_env.benchmark.run_report import render_report
 from g2g_env.benchmark.staging import claim, is_claimed
-from g2g_env.envs import Agent, EnvSettings, View
+from g2g_env.envs import build_agent
 from g2g_env.errors import InputError
 from g2g_env.files.text import write_atomic
-from g2g_env.scenarios import load_library
 from g2g_env.schemas.training_recipe import TrainingRecipe
-from g2g_env.sim.arrays import Ints, Singles
 
 from .learner import Learner
-from .policy import Actor
 from .run_folder import Checkpoint, RunFolder
 from .run_settings import as_begun, env_settings, run_identity
+from .shared.budget import BudgetLearner
+from .shared.learner import SharedLearner
+from .validation import Validator
 
 _CHECKPOINT_EVERY_S = 5.0
 
@@ -40,11 +37,12 @@ def train(
     watch: Callable[[RunRecord], None] = lambda record: None,
     say: Callable[[str], None] = lambda text: None,
     launch: str | None = None,
+    references: Sequence[str] = (),
 ) -> RunRecord:
     """Train on the env of `options`, or resume the same run in `out`.
 
     `watch` is called at the start and after each update, and `say` with what was mended. A sweep's `launch`
-    overwrites only once, so that its job resumes when it is requeued.
+    overwrites only once, so that its job resumes when it is requeued. `references` name other agents.
     """
     began = perf_counter()
     recipe.check()
@@ -52,7 +50,11 @@ def train(
     folder, overwrite = RunFolder(out), overwrite and not is_claimed(out, launch)
     recipe = recipe if overwrite else as_begun(recipe, folder.stored_settings())
     settings = env_settings(options, recipe)
-    learner = Learner(settings, recipe, seed)
+    agents = {name: build_agent(name) for name in references}
+    kind = (
+        Learner if recipe.network == "flat" else SharedLearner if recipe.cost_limit is None else BudgetLearner
+    )
+    learner = kind(settings, recipe, seed)
     fresh = RunRecord(
         settings=run_identity(options, settings, recipe, seed),
         updates=recipe.updates,
@@ -67,46 +69,36 @@ def train(
         watch(checkpoint.record)
         if not checkpoint.record.finished:
             folder.save(checkpoint)
-            _Run(learner, settings, folder, checkpoint, began).finish(watch)
+            validator, paused = Validator(settings, learner.worlds), perf_counter()
+            validator.add_references(agents, checkpoint.record, say)
+            began += perf_counter() - paused  # they are no part of training
+            _Run(learner, validator, folder, checkpoint, began).finish(watch)
             write_atomic(folder.report, render_report(checkpoint.record))
         elif restored := folder.restore(checkpoint):
             say(f"restored from the checkpoint: {', '.join(restored)}.")
     return checkpoint.record
 
 
-def _restore(learner: Learner, checkpoint: Checkpoint, folder: RunFolder) -> None:
+def _restore(learner: Learner | SharedLearner, checkpoint: Checkpoint, folder: RunFolder) -> None:
     try:
         learner.restore(checkpoint.learner)
     except (KeyError, RuntimeError, ValueError) as error:
         raise InputError(f"{folder.checkpoint}: does not fit this run's networks ({error}).") from None
 
 
-class _Timed(Agent):
-    """Counts the time that an actor takes, so that the rest of a validation is known as the simulator's."""
-
-    sees = "observation"
-
-    def __init__(self, actor: Actor) -> None:
-        self._actor, self.spent_s = actor, 0.0
-
-    def __deepcopy__(self, memo: dict[int, object]) -> "_Timed":
-        return self
-
-    def act(self, observation: Singles, view: View) -> Ints:
-        began = perf_counter()
-        actions = self._actor.act(observation, view)
-        self.spent_s += perf_counter() - began
-        return actions
-
-
 class _Run:
     """Takes a checkpoint to its last update."""
 
     def __init__(
-        self, learner: Learner, settings: EnvSettings, folder: RunFolder, checkpoint: Checkpoint, began: float
+        self,
+        learner: Learner | SharedLearner,
+        validator: Validator,
+        folder: RunFolder,
+        checkpoint: Checkpoint,
+        began: float,
     ) -> None:
         self._learner, self._folder, self._checkpoint = learner, folder, checkpoint
-        self._settings = replace(settings, episode="full", random_initial_batch=False)
+        self._validator = validator
         self._began = began - checkpoint.record.wall_s
         learner.worlds.simulator_s += checkpoint.record.simulator_s
 
@@ -138,18 +130,16 @@ class _Run:
         self._log("rollout", parts)
 
     def _validate(self) -> None:
-        record, settings, began = self._checkpoint.record, self._settings, perf_counter()
-        worlds, actor = self._learner.worlds, self._learner.actor(record.steps)
-        timed = _Timed(actor)
-        outcomes = rollout(timed, settings, load_library(settings.library or worlds.core.system)["val"][:])
-        worlds.simulator_s += perf_counter() - began - timed.spent_s
-        names = outcomes[0].metrics
-        metrics = {name: float(np.mean([outcome.metrics[name] for outcome in outcomes])) for name in names}
-        diverged = sum(outcome.diverged for outcome in outcomes)
-        record.validations.append(Validation(steps=record.steps, metrics=metrics, diverged=diverged))
-        if record.best is record.validations[-1]:
+        record, learner = self._checkpoint.record, self._learner
+        if isinstance(learner, BudgetLearner):
+            actor, validation = learner.validated(record.steps, self._validator.of_actor)
+        else:
+            actor = learner.actor(record.steps)
+            validation = self._validator.of_actor(actor)
+        record.validations.append(validation)
+        if record.best is validation:
             self._checkpoint.policy = actor.to_bytes()
-        self._log("val", metrics)
+        self._log("val", validation.metrics)
 
     def _log(self, group: str, values: Mapping[str, float]) -> None:
         for name, value in values.items():

@@ -1,16 +1,20 @@
-"""What the networks read and which action heads they drive.
+"""What the flat networks read and which action heads they drive.
 
 A policy has *members*: one that sees and drives everything, or one for each site.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 
+from g2g_env.envs import Agent, View
 from g2g_env.envs.action import DOWN, UP
 from g2g_env.envs.reward import HIGH_PU, LOW_PU
 from g2g_env.envs.task import Task
 from g2g_env.sim.arrays import Ints, Singles
+
+from .tensor_files import Tensors
 
 FORBIDDEN = -1e4
 """Added to the logit of a choice that is not on offer."""
@@ -85,6 +89,35 @@ class Wiring:
     def actions(self, chosen: Ints) -> Ints:
         """The env's actions (worlds, heads) for the members' choices (members, heads per member, worlds)."""
         return np.ascontiguousarray(chosen.reshape(-1, chosen.shape[-1])[self.slots].T)
+
+
+class FlatRule(Agent):
+    """Takes each head's likeliest choice.
+
+    `tensors` holds the fields of a `Wiring`, and for each layer `weights.N` (1 or members, outputs,
+    inputs) and `biases.N` (1 or members, outputs, 1).
+    """
+
+    def __init__(self, tensors: Tensors, activation: str) -> None:
+        self._wiring = Wiring(**{field.name: tensors[field.name] for field in fields(Wiring)})
+        depth = sum(key.startswith("weights.") for key in tensors)
+        self._layers = [(tensors[f"weights.{n}"], tensors[f"biases.{n}"]) for n in range(depth)]
+        self._activation = activation
+
+    def check(self, entries: int, choices: Sequence[int]) -> None:
+        """Raise if the arrays do not fit an observation of this length and heads with these choices."""
+        if not (self.act(np.ones((2, entries), np.float32), None) < choices).all():
+            raise ValueError("a choice is out of range")
+
+    def act(self, observation: Singles, view: View | None) -> Ints:
+        wiring = self._wiring
+        signal = wiring.features(observation).T[wiring.inputs]
+        for weight, bias in self._layers[:-1]:
+            signal = weight @ signal + bias
+            signal = np.tanh(signal) if self._activation == "tanh" else np.maximum(signal, 0)
+        weight, bias = self._layers[-1]
+        masks = wiring.masks(observation)
+        return wiring.actions(((weight @ signal + bias).reshape(masks.shape) + masks).argmax(axis=1))
 
 
 def _sharp_features(task: Task) -> list[tuple[int, float, float, float]]:

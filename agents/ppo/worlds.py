@@ -70,13 +70,20 @@ class Worlds:
                 core.reset([self._rng] * len(diverged), np.flatnonzero(diverged))
             observation = core.observe()
         self.outcome += seconds.sum((0, 2, 3)) / (recipe.hold_s * recipe.decisions * recipe.worlds)
-        return observation, self._training_reward(seconds, diverged), diverged
+        return observation, self.training_reward(seconds, diverged), diverged
 
-    def _training_reward(self, seconds: Floats, diverged: Bools) -> Floats:
+    def training_reward(self, seconds: Floats, diverged: Bools) -> Floats:
         """Sum up `seconds` (hold_s, outcome, 1 or sites, worlds)."""
-        recipe = self._recipe
         _, voltage, *others, cost = seconds.swapaxes(0, 1)
-        penalty, service = recipe.violation_price * cost - voltage, np.stack(others, axis=1).sum(axis=(0, 1))
+        penalty, service = (
+            self._recipe.violation_price * cost - voltage,
+            np.stack(others, axis=1).sum(axis=(0, 1)),
+        )
+        return self.less_penalty(service, penalty, diverged)
+
+    def less_penalty(self, service: Floats, penalty: Floats, diverged: Bools) -> Floats:
+        """`penalty` is (hold_s, 1 or sites, worlds), and is softened second by second."""
+        recipe = self._recipe
         if (knee := recipe.soften_above) is None:
             return np.asarray(service - penalty.sum(axis=0))
         softened = np.minimum(2 * knee * (np.sqrt(1 + penalty / knee) - 1), _WORST_PENALTY)

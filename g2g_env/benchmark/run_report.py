@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
+from g2g_env.benchmark.colours import colour
 from g2g_env.benchmark.run_record import RunRecord
 
 METRIC_LABELS = {
@@ -66,9 +67,24 @@ def _validation(record: RunRecord) -> Figure:
     figure, panels = _panels(list(_labels(record).values()))
     millions = [validation.steps / 1e6 for validation in record.validations]
     for axes, name in zip(panels, _labels(record), strict=True):
-        axes.plot(millions, [validation.metrics[name] for validation in record.validations], marker=".")
+        axes.plot(
+            millions,
+            [validation.metrics[name] for validation in record.validations],
+            marker=".",
+            color=colour("ppo"),
+        )
         if best := record.best:
-            axes.plot(best.steps / 1e6, best.metrics[name], "*", color="tab:orange", markersize=14)
+            axes.plot(best.steps / 1e6, best.metrics[name], "*", color=colour("ppo"), markersize=14)
+        for agent, metrics in record.references.items():
+            if name in metrics:
+                axes.axhline(metrics[name], color=colour(agent), linestyle="--", linewidth=1.2, label=agent)
+        if name == "voltage_violation_pu_s" and record.cost_limit is not None:
+            axes.axhline(record.cost_limit, color="tab:red", linestyle=":", label="budget")
+    lines = {line.get_label(): line for axes in panels for line in axes.get_legend_handles_labels()[0]}
+    if lines:
+        figure.legend(
+            handles=list(lines.values()), loc="outside upper center", ncols=len(lines), frameon=False
+        )
     return figure
 
 

@@ -1,17 +1,20 @@
 """`g2g train`: train a policy, or resume a run."""
 
 import sys
+from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
-from hydra.utils import get_method
 from rich.progress import Progress
 
+from g2g_env.benchmark.entrants import allow_imports_from
 from g2g_env.benchmark.run_record import RunRecord, Validation
 from g2g_env.cli.console import progress_bar, warn_if_beyond_reach
 from g2g_env.cli.hydra_app import env_options, is_sweep, launch_id, output_folder, run
 from g2g_env.envs import EnvSettings
 from g2g_env.errors import InputError
-from g2g_env.schemas.train import TRAINER, TrainConfig
+from g2g_env.schemas.train import TrainConfig
 
 _USAGE = """
 usage: g2g train [-m] [key=value ...]
@@ -21,13 +24,16 @@ return on `val`), report.html, run.json and tensorboard/ into `out`.
 The same command again resumes a run that was interrupted or killed.
 
   env=NAME, system=FILE    a built-in env, or your own system file
-  agent=NAME               ppo, ippo, mappo, or ppo-paper for the paper's recipe
+  agent=NAME               ppo, ppo-quick, ppo-lagrangian (with agent.cost_limit=X,
+                           in pu·s an episode), ppo-flat, ppo-paper, ippo or mappo
   agent.NAME=VALUE         a setting of the recipe, such as agent.steps=2000000
   env.NAME=VALUE           an env option, such as 'env.controls=[taps,storage]',
                            env.serving=queue, env.sensors=true, env.outlook=true
   out=FOLDER               by default runs/SYSTEM-ALGORITHM-seedN, or runs/sweep
   env.features=[A,...]     your own observation features, each module.Class;
                            env.reward_terms=[...] likewise
+  agent.start_from=NAME    generalist, or a run's folder, to train on from there
+  references=[A,...]       the agents that the report draws as lines; [] is quickest
   overwrite=true           start afresh, in place of the run in `out`
   -m                       sweep over a,b,c values; job N writes to `out`/N
   +sweep=ppo-voltage       the paper's sweep of the voltage weight
@@ -52,13 +58,15 @@ def run_training(config: TrainConfig) -> None:
     if not 0 <= config.seed < 2**32:
         raise InputError(f"seed must be from 0 to {2**32 - 1}; got {config.seed}.")
     options = env_options(config.env, config.system, config.grid)
-    default = f"runs/{Path(options['system']).stem}-{config.agent.algorithm}-seed{config.seed}"
+    budget = "" if config.agent.cost_limit is None else f"-limit{config.agent.cost_limit:g}"
+    default = f"runs/{Path(options['system']).stem}-{config.agent.algorithm}{budget}-seed{config.seed}"
     out = output_folder(config.out or default)
+    trainer = _trainer(config.agent.trainer)
     warn_if_beyond_reach("train", EnvSettings.of(**options))
     with progress_bar(transient=True) as bar:
         watcher = _Watcher(bar, out)
         try:
-            record = get_method(TRAINER)(
+            record = trainer(
                 options,
                 config.agent,
                 config.seed,
@@ -67,25 +75,41 @@ def run_training(config: TrainConfig) -> None:
                 watch=watcher,
                 say=watcher.say,
                 launch=launch_id(),
+                references=config.references,
             )
         except KeyboardInterrupt:
             if watcher.begun:
                 without = ", without overwrite=true," if config.overwrite else ""
                 watcher.say(f"the same command{without} resumes from the last checkpoint.")
             raise
+    if record is None:  # a trainer of the user's own need keep no record
+        return
     print(
         f"Trained {record.steps:,} steps in {record.wall_s:.0f} s, "
         f"{record.simulator_s / record.wall_s:.0%} of it in the simulator.\n"
-        f"Kept the policy of {_described(record.best)}.\n"
+        f"Kept the policy of {_described(record, record.best)}.\n"
+        f"{record.budget_verdict()}{' ' * bool(record.cost_limit)}"
         f"policy.safetensors and report.html are in {out}",
         flush=True,
     )
 
 
-def _described(validation: Validation) -> str:
-    metrics = validation.metrics
+def _trainer(name: str) -> Callable[..., Any]:
+    allow_imports_from(Path.cwd())
+    module, _, function = name.replace(":", ".").rpartition(".")
+    try:
+        trainer: Callable[..., Any] = getattr(import_module(module), function)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise InputError(f"agent.trainer={name} must name a function, as module.function: {error}") from None
+    return trainer
+
+
+def _described(record: RunRecord, validation: Validation) -> str:
+    metrics, score = validation.metrics, record.score(validation)
+    aim = "" if score is None else f" (score {score:.2f})"
+    aim = f", {metrics['throughput_tok_s'] / 1e6:.2f}M tok/s" if record.cost_limit else aim
     return (
-        f"{validation.steps:,} steps: val return {validation.episode_return:,.1f}, violation "
+        f"{validation.steps:,} steps: val return {validation.episode_return:,.1f}{aim}, violation "
         f"{metrics['voltage_violation_pu_s']:.2f} pu·s, {metrics['batch_switches']:.1f} switches"
         + (f", {metrics['dropped_share']:.1%} of requests dropped" if "dropped_share" in metrics else "")
         + (f", {validation.diverged} episodes diverged" if validation.diverged else "")
@@ -107,7 +131,7 @@ class _Watcher:
         self._bar.update(self._task, completed=done, total=record.updates)
         if self.begun:
             if record.validations and record.validations[-1].steps == record.steps:
-                self.say(f"{done / record.updates:4.0%}, {_described(record.validations[-1])}")
+                self.say(f"{done / record.updates:4.0%}, {_described(record, record.validations[-1])}")
         elif record.finished:
             self.say("this run has finished already. Pass overwrite=true to train it afresh.")
         else:

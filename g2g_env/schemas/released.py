@@ -37,6 +37,8 @@ RELEASED: dict[str, Any] = {
         "squash_advantages": True, "minibatch": 1024, "epochs": 5, "learning_rate": 2e-3,
         "final_learning_rate": 1e-4, "entropy": 0.08, "final_entropy": 0.02, "gamma": 0.999,
         "gae_lambda": 0.92, "clip": 0.2, "validations": 6,
+        "network": "flat", "start_from": None, "cost_limit": None, "trainer": "g2g_agents.ppo.trainer.train",
+        "arguments": {},
     },
 }  # fmt: skip
 _ONLY_WITH = {"env.reward.waiting": ("env.serving", "queue")}

@@ -1,16 +1,24 @@
 """The typed schema of `g2g train`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from hydra.core.config_store import ConfigStore
-from omegaconf import MISSING, OmegaConf
+from omegaconf import MISSING, DictConfig, OmegaConf
 
 from g2g_env.schemas.env import EnvConfig
-from g2g_env.schemas.training_recipe import ACTIVATIONS, ALGORITHMS, TrainingRecipe
+from g2g_env.schemas.training_recipe import (
+    ACTIVATIONS,
+    ALGORITHMS,
+    FLAT_ONLY,
+    SHARED_DEFAULTS,
+    TRAINER,
+    TrainingRecipe,
+    suits_shared,
+)
 
 __all__ = ["ACTIVATIONS", "ALGORITHMS", "TRAINER", "Recipe", "TrainConfig", "TrainingRecipe"]
 
-TRAINER = "g2g_agents.ppo.trainer.train"
 Recipe = TrainingRecipe
 """Its name in release 0.1."""
 
@@ -24,10 +32,26 @@ class TrainConfig:
     seed: int = 0
     out: str | None = None
     overwrite: bool = False
+    references: list[str] = field(default_factory=lambda: ["ofo", "rule", "oracle"])
+    """The agents whose figures on `val` the report draws as lines."""
+
+
+def _network_for_task(*, _root_: DictConfig) -> str:
+    """The shared network wherever it can do what the other settings ask for."""
+    usual = all(_root_.agent[name] == getattr(TrainingRecipe, name) for name in FLAT_ONLY)
+    return "shared" if usual and suits_shared(_root_.env) else "flat"
+
+
+def _default_of(name: str, network: str) -> Any:
+    return getattr(TrainingRecipe.shared() if network == "shared" else TrainingRecipe(), name)
 
 
 OmegaConf.register_new_resolver(
     "by_system", lambda name, values, other: values.get(name, other), replace=True
 )
 ConfigStore.instance().store(group="agent", name="schema", node=TrainingRecipe)
+OmegaConf.register_new_resolver("network_for_task", _network_for_task, replace=True)
+OmegaConf.register_new_resolver("default_of", _default_of, replace=True)
+_BY_NETWORK: dict[str, Any] = {name: f"${{default_of:{name},${{.network}}}}" for name in SHARED_DEFAULTS}
+ConfigStore.instance().store(group="agent", name="schema_by_network", node=TrainingRecipe(**_BY_NETWORK))
 ConfigStore.instance().store(name="train_schema", node=TrainConfig)

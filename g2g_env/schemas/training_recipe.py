@@ -1,19 +1,34 @@
 """The settings of the packaged trainer."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, field
 from math import inf, isfinite
-from typing import Any
+from typing import Any, Self
 
 from g2g_env.errors import InputError, unknown
 from g2g_env.scenarios.recipe import DURATION_S
 
-ALGORITHMS, ACTIVATIONS = ("ppo", "ippo", "mappo"), ("tanh", "relu")
+ALGORITHMS, ACTIVATIONS, NETWORKS = ("ppo", "ippo", "mappo"), ("tanh", "relu"), ("flat", "shared")
+TRAINER = "g2g_agents.ppo.trainer.train"
+SHARED_DEFAULTS: dict[str, Any] = {
+    "hidden": [32, 32], "hold_bias": 3.0, "eagerness": 3.0, "steps": 40_000_000, "worlds": 128,
+    "decisions": 64, "hold_s": 8, "soften_above": None, "violation_price": 0.0, "minibatch": 2048,
+    "epochs": 1, "learning_rate": 5e-3, "final_learning_rate": 1e-4, "entropy": 0.3, "final_entropy": 0.04,
+    "gamma": 0.9995, "gae_lambda": 0.85, "clip": 0.3,
+}  # fmt: skip
+"""Where the defaults of the shared network are not those of the flat one."""
+FLAT_ONLY = ("algorithm", "share_weights", "obs_mode", "margins", "sharpen", "mask_ends", "activation")
+"""The shared network has no choice in these."""
+SHARED_NEEDS = (
+    "The shared network moves batch sizes rung by rung, on the per-zone observation with margins, and "
+    "takes no controls or features."
+)
 _RANGES: list[tuple[str, Callable[[Any], bool], str]] = [
     ("steps worlds twins decisions hold_s epochs validations", lambda n: n >= 1, "at least 1"),
     ("minibatch", lambda n: n >= 2, "at least 2"),
     ("hidden", lambda sizes: all(type(n) is int and n >= 1 for n in sizes), "a list of layer widths"),
-    ("learning_rate clip soften_above", lambda x: 0 < x < inf, "above 0"),
+    ("learning_rate clip soften_above cost_limit", lambda x: 0 < x < inf, "above 0"),
     (
         "final_learning_rate entropy final_entropy violation_price",
         lambda x: 0 <= x < inf,
@@ -25,9 +40,15 @@ _RANGES: list[tuple[str, Callable[[Any], bool], str]] = [
 ]
 
 
+def suits_shared(env: Any) -> bool:
+    """Whether the shared network can train under these env options, of which None is the default."""
+    seen = env.obs_mode in (None, "per-zone", "per-zone-summary") and env.margins is not False
+    return seen and env.action_mode != "absolute" and not env.controls and not env.features
+
+
 @dataclass
 class TrainingRecipe:
-    """How to train. The defaults are `agent=ppo`; docs/training.md gives the formulas."""
+    """How to train. The defaults are `agent=ppo-flat`, and `shared()` is `agent=ppo`: docs/training.md."""
 
     algorithm: str = "ppo"
     """One learner for all ("ppo"), or one a site, whose critic sees that site ("ippo") or all ("mappo")."""
@@ -85,6 +106,22 @@ class TrainingRecipe:
     validations: int = 6
     """Evenly spaced runs of the whole `val` split."""
 
+    network: str = "flat"
+    """One network on the whole observation ("flat"), or a small one for each deployment ("shared")."""
+    start_from: str | None = None
+    """ "generalist", or a shared network's policy file or run, from any system."""
+    cost_limit: float | None = None
+    """A budget for an episode's mean violation in pu·s, within which the tokens are maximised."""
+    trainer: str = TRAINER
+    """The function that `g2g train` calls, as module.function."""
+    arguments: dict[str, Any] = field(default_factory=dict)
+    """Settings of your own, for a trainer of your own."""
+
+    @classmethod
+    def shared(cls, **settings: Any) -> Self:
+        """The shared network's recipe, with these settings changed."""
+        return cls(**{"network": "shared", **deepcopy(SHARED_DEFAULTS), **settings})
+
     @property
     def steps_per_update(self) -> int:
         return self.worlds * self.decisions * self.hold_s
@@ -95,7 +132,11 @@ class TrainingRecipe:
 
     def check(self) -> None:
         """Refuse values that the types allow but training cannot use."""
-        for name, choices in (("algorithm", ALGORITHMS), ("activation", ACTIVATIONS)):
+        if self.trainer != TRAINER:
+            return  # what its settings mean is for that trainer to say
+        if self.arguments:
+            raise InputError("agent.arguments is for a trainer of your own, which agent.trainer names.")
+        for name, choices in (("algorithm", ALGORITHMS), ("activation", ACTIVATIONS), ("network", NETWORKS)):
             if getattr(self, name) not in choices:
                 raise unknown(f"agent.{name}", getattr(self, name), choices)
         for names, allowed, expected in _RANGES:
@@ -114,3 +155,12 @@ class TrainingRecipe:
             )
         if self.local_reward and self.algorithm == "ppo":
             raise InputError("agent.local_reward needs a learner for each site: agent=ippo or agent=mappo.")
+        self._check_network()
+
+    def _check_network(self) -> None:
+        if self.network == "shared":
+            for name in FLAT_ONLY:
+                if getattr(self, name) != getattr(TrainingRecipe, name):
+                    raise InputError(f"agent.{name}={getattr(self, name)} needs agent.network=flat.")
+        elif needing := [name for name in ("start_from", "cost_limit") if getattr(self, name) is not None]:
+            raise InputError(f"agent.{needing[0]} needs agent.network=shared. {SHARED_NEEDS}")

@@ -16,7 +16,12 @@ def tiny(tmp_path_factory):
         path = folder / f"{system}.json"
         Library(system, {"train": recipes["train"][:4], "val": recipes["val"][:2]}, "tiny").save(path)
         recipe = "steps=768 worlds=8 decisions=8 hold_s=2 minibatch=32 epochs=1 hidden=[4] validations=1"
-        return [f"env={system}", f"env.library={path}", *(f"agent.{word}" for word in recipe.split())]
+        return [
+            f"env={system}",
+            f"env.library={path}",
+            "references=[]",
+            *(f"agent.{word}" for word in recipe.split()),
+        ]
 
     folder = tmp_path_factory.mktemp("libraries")
     return arguments

@@ -21,6 +21,7 @@ from g2g_env.scenarios import load_library, load_system
 
 FORMATS = Path(__file__).parents[1] / "fixtures" / "formats"
 SAMPLE = FORMATS / "policy-v1.safetensors"
+SHARED = FORMATS / "policy-v2.safetensors"
 
 
 def test_the_first_versions_of_the_formats_open():
@@ -38,8 +39,21 @@ def test_the_second_versions_of_the_formats_open():
     assert load_checkpoint(FORMATS / "checkpoint-v2.safetensors").record == record
 
 
+def test_the_formats_of_the_shared_network_open():
+    record, checkpoint = (
+        load_record(FORMATS / "run-v3.json"),
+        load_checkpoint(FORMATS / "checkpoint-v3.safetensors"),
+    )
+    assert checkpoint.record == record and "ofo" in record.references
+    assert checkpoint.policy == SHARED.read_bytes() == Policy(SHARED).to_bytes()
+
+
+def test_a_flat_policy_keeps_its_bytes_and_so_its_digest():
+    assert Policy(SAMPLE).to_bytes() == SAMPLE.read_bytes()
+
+
 def edited(version=1, header=None, without=None, **arrays):
-    stored, tensors = unpack(SAMPLE, "policy", 1)
+    stored, tensors = unpack(SAMPLE if version == 1 else SHARED, "policy", 2)
     tensors.pop(without, None)
     return pack("policy", version, stored | (header or {}), tensors | arrays)
 
@@ -53,12 +67,16 @@ def edited(version=1, header=None, without=None, **arrays):
         (lambda: pickle.dumps({"weights": 1}), "not a g2g-policy"),
         (lambda: save({"weight": np.zeros(3)}), "not a g2g-policy"),
         (lambda: (FORMATS / "checkpoint-v1.safetensors").read_bytes(), "g2g-checkpoint"),
-        (lambda: edited(version=2), "newer"),
+        (lambda: edited(version=3), "newer"),
         (lambda: edited(header={"algorithm": "dqn"}), "algorithm"),
         (lambda: edited(header={"env_options": {"system": "other.yaml"}}), "unknown key 'system'"),
         (lambda: edited(without="biases.0"), "damaged"),
         (lambda: edited(center=np.zeros(2, np.float32)), "damaged"),
         (lambda: edited(scale=np.array([np.nan], np.float32)), "not finite"),
+        (lambda: edited(2, without="actor.biases.0"), "damaged"),
+        (lambda: edited(2, **{"levers.site": np.full(5, 9)}), "out of range"),
+        (lambda: edited(2, **{"columns.sites": np.full((1, 6), 999)}), "out of range"),
+        (lambda: edited(2, **{"levers.slots": np.ones((5, 2))}), "wrong shape"),
     ],
 )
 def test_a_bad_file_is_refused_by_name(content, cause, tmp_path):

@@ -48,6 +48,16 @@ def test_a_later_option_makes_it_another_run(option, change, tiny, tmp_path, cap
     assert change in capsys.readouterr().err
 
 
+def test_it_keeps_its_recipe_where_the_defaults_have_changed():
+    stored = {f"agent.{name}": value for name, value in released.RELEASED["agent"].items()}
+    stored = {
+        name: stored[name] for name in stored.keys() & load_record(STORED / "ppo-uninterrupted.json").settings
+    }
+    assert run_settings.as_begun(Recipe.shared(), stored) == Recipe()
+    assert run_settings.as_begun(Recipe.shared(epochs=9), stored) == Recipe(epochs=9)
+    assert run_settings.as_begun(Recipe.shared(), stored | {"agent.network": "flat"}) == Recipe.shared()
+
+
 def test_a_later_default_gives_way_to_the_released_value(monkeypatch):
     @dataclass
     class Later(TrainingRecipe):
@@ -61,7 +71,8 @@ def test_a_later_default_gives_way_to_the_released_value(monkeypatch):
     assert run_settings.as_begun(Later(), {}).warmup == 5
 
 
-def test_it_is_gathered_as_a_seed_of_todays_run(finished, tmp_path):
+def test_it_is_gathered_as_a_seed_of_todays_run(tiny, tmp_path):
+    assert main(["train", *tiny(), "agent=ppo-flat", "agent.validations=2", f"out={tmp_path / 'a'}"]) == 0
     shutil.copy(STORED / "ppo-uninterrupted.json", tmp_path / "run.json")
     ((swept, jobs),) = grouped(find_jobs([tmp_path])[0])
     assert (swept, len(jobs)) == ({}, 2)

@@ -6,8 +6,8 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from g2g_agents.ppo import Policy
-from g2g_agents.ppo.learner import Learner
 from g2g_agents.ppo.run_folder import RunFolder, load_checkpoint
+from g2g_agents.ppo.shared.learner import SharedLearner as Learner
 from g2g_env.benchmark.rollout import rollout
 from g2g_env.benchmark.run_record import load_record
 from g2g_env.cli import main
@@ -116,6 +116,12 @@ def test_a_run_is_never_overwritten_unasked(tiny, finished, capsys):
         ("agent.twins=7", "multiple"),
         ("agent.decisions=4000", "3600 s"),
         ("agent.local_reward=true", "agent=ippo"),
+        ("agent=ppo-lagrangian", "cost_limit"),
+        ("agent.cost_limit=-1", "agent.cost_limit must be above 0"),
+        ("agent.network=deep", "shared"),
+        ("agent.start_from=absent", "absent"),
+        ("agent.trainer=absent.train", "module.function"),
+        ("references=[orcale]", "oracle"),
         ("seed=-1", "seed"),
         ("env.obs_mode=all", "per-zone"),
         ("system=absent.yaml", "absent.yaml"),
@@ -146,7 +152,7 @@ def test_your_own_system_trains_with_controls(tmp_path, monkeypatch):
         "feeder: ieee13\ndatacenters: [{bus: 671, base_kw: 1500, gpus: 900, replicas: {Llama-3.1-8B: 720}}]\n"
         "storage: [{bus: 671, power_kw: 100, energy_kwh: 100}]\n"
     )
-    recipe = ["agent.steps=1", "agent.worlds=4", "agent.decisions=4", "agent.hidden=[4]"]
+    recipe = ["agent.steps=1", "agent.worlds=4", "agent.decisions=4", "agent.hidden=[4]", "references=[]"]
     assert main(["train", "system=mine.yaml", "env.controls=[storage,replicas]", *recipe]) == 0
     assert Policy("runs/mine-ppo-seed0").env_options["controls"] == ["storage", "replicas"]
     assert load_record("runs/mine-ppo-seed0/run.json").rollouts[0]["reward_devices"] < 0

@@ -1,0 +1,1 @@
+"""One network that all deployments share, on features in physical units. Only `learner` loads torch."""

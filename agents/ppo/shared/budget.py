@@ -1,0 +1,103 @@
+"""As many tokens as a budget of violation allows: PPO on tokens less a multiplier times the violation."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from g2g_env.benchmark.run_record import Validation
+from g2g_env.envs import EnvSettings
+from g2g_env.envs.action import HOLD
+from g2g_env.scenarios.system_file import RewardWeights
+from g2g_env.schemas.train import Recipe
+from g2g_env.sim.arrays import Bools, Floats, Ints, Singles
+
+from ..policy import Actor
+from ..tensor_files import Tensors
+from ..worlds import Worlds
+from .learner import SharedLearner
+from .levers import REACH_PU, levers_of, reward_unit, top_tok_s
+from .play import Game
+
+_WEIGHTS = RewardWeights(voltage=5000, throughput=0.05, switching=0.5)
+_FIRST_MULTIPLIER, _MULTIPLIERS, _DUAL_RATE = 10.0, (0.01, 300.0), 1.5
+_CLOSE_ENOUGH, _MOST_TRIALS, _FIRST_SHIFT = 0.97, 12, 0.02
+
+
+class _BudgetWorlds(Worlds):
+    """Each token counts alike, and the violation costs `multiplier` per pu·s in place of its square."""
+
+    def __init__(self, settings: EnvSettings, recipe: Recipe) -> None:
+        super().__init__(settings, recipe)
+        self.multiplier, own = _FIRST_MULTIPLIER, self.core.system.reward
+        # Lateness and waiting keep their worth in tokens, which on some systems are worth next to nothing.
+        self._scale = _WEIGHTS.throughput / own.throughput if own.throughput else 1.0
+        self.weights = _WEIGHTS.model_copy(update={"latency": self._scale * own.latency})
+        self._per_token = _WEIGHTS.throughput / top_tok_s(self.core.system).mean()
+
+    def step(self, actions: Ints) -> tuple[Singles, Floats, Bools]:
+        self._switches = (actions != HOLD).sum(axis=1)
+        return super().step(actions)
+
+    def training_reward(self, seconds: Floats, diverged: Bools) -> Floats:
+        _, _, _, latency, _, *others, cost = seconds.swapaxes(0, 1)
+        tokens = self.core.plant.datacenter.state.throughput_tok_s.sum(axis=1) * len(seconds)
+        service = self._per_token * tokens + self._scale * sum(others, latency).sum(axis=0)
+        service -= _WEIGHTS.switching * self._switches
+        return self.less_penalty(service, self.multiplier * cost, diverged)
+
+
+class BudgetLearner(SharedLearner):
+    """The multiplier follows the violation of the policy as it is saved, at each validation."""
+
+    worlds: _BudgetWorlds
+
+    def _game(self, settings: EnvSettings) -> Game:
+        worlds = _BudgetWorlds(settings, self.recipe)
+        system = replace(worlds.core.system, reward=worlds.weights)
+        return Game(worlds, self.recipe, levers_of(system, by_tokens=True), reward_unit(system))
+
+    def validated(self, steps: int, validate: Callable[[Actor], Validation]) -> tuple[Actor, Validation]:
+        """The present policy and its validation, with a step of dual ascent. The last is fitted too."""
+        limit, actor = self.recipe.cost_limit, self.actor(steps)
+        assert limit is not None
+        validation = validate(actor)
+        self.logger.record("train/multiplier", self.worlds.multiplier)
+        factor = np.clip((validation.violation_pu_s / limit) ** _DUAL_RATE, 1 / 2, 2)
+        self.worlds.multiplier = float(np.clip(self.worlds.multiplier * factor, *_MULTIPLIERS))
+        if steps < self.recipe.steps:
+            return actor, validation
+
+        def trial(margin_pu: float) -> Validation:
+            return validate(self.actor(steps, margin_pu))
+
+        first_pu = _FIRST_SHIFT * float(self.games[0].levers.weights[REACH_PU])
+        margin_pu, validation = fitted_margin(trial, validation, limit, first_pu)
+        return self.actor(steps, margin_pu), validation
+
+    def state(self) -> Tensors:
+        return super().state() | {"multiplier": np.array(self.worlds.multiplier)}
+
+    def restore(self, state: Tensors) -> None:
+        super().restore(state)
+        self.worlds.multiplier = state["multiplier"].item()
+
+
+def fitted_margin(
+    trial: Callable[[float], Validation], unshifted: Validation, limit: float, first_pu: float
+) -> tuple[float, Validation]:
+    """The narrowing of the band, as the policy sees it, that spends the budget and no more.
+
+    Steps double until the budget is bracketed, and then halve. If no trial is within the budget, the result
+    is that of least violation.
+    """
+    tried, margin_pu, step_pu = {0.0: unshifted}, 0.0, first_pu
+    while len(tried) < _MOST_TRIALS and not _CLOSE_ENOUGH * limit <= tried[margin_pu].violation_pu_s <= limit:
+        over = [at for at, found in tried.items() if found.violation_pu_s > limit]
+        within = [at for at in tried if at not in over]
+        if over and within:
+            margin_pu = (max(over) + min(within)) / 2
+        else:
+            margin_pu, step_pu = margin_pu + (step_pu if over else -step_pu), 2 * step_pu
+        tried[margin_pu] = trial(margin_pu)
+    return max(tried.items(), key=lambda pair: pair[1].merit(limit))

@@ -1,0 +1,161 @@
+"""PPO for the shared network.
+
+Advantages keep their unit, about the cost of a switch, and the policy is drawn toward a prior that seldom
+moves instead of toward a uniform one. A move is then preferred to the prior just where its advantage is
+positive, which is the rule by which the saved policy decides.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from math import exp
+
+import numpy as np
+import torch
+from stable_baselines3.common.logger import Logger
+from torch import Tensor, nn
+
+from g2g_env.envs import EnvSettings
+from g2g_env.errors import InputError
+from g2g_env.schemas.train import Recipe
+from g2g_env.schemas.training_recipe import SHARED_NEEDS, suits_shared
+
+from ..generalist import starting_policy
+from ..network import network_state, restore_network
+from ..policy import Actor, Header
+from ..tensor_files import Tensors
+from ..worlds import Worlds
+from .actor import MOST_LOGIT, layers_of
+from .features import CAN_LOWER, CAN_RAISE, FEATURES
+from .levers import levers_of, reward_unit
+from .play import LUCK_FOR_CRITIC, VALUE_UNIT, Batch, Game
+
+# A switch costs at once and pays later, so a new policy would stop moving before its critic knew better.
+_FIRST_REBATE, _REBATE_UPDATES = 0.8, 30
+_MOST_ACTOR_GRADIENT, _LARGE_VALUE_ERROR = 0.1, 5.0
+
+
+class _Perceptron(nn.Module):
+    def __init__(self, sizes: Sequence[int], last_gain: float) -> None:
+        super().__init__()
+        gains = [*[2**0.5] * (len(sizes) - 2), last_gain]
+        shapes = [(outputs, inputs) for inputs, outputs in pairwise(sizes)]
+        self.weights = nn.ParameterList(map(nn.init.orthogonal_, map(torch.empty, shapes), gains))
+        self.biases = nn.ParameterList(map(torch.zeros, sizes[1:]))
+
+    def forward(self, signal: Tensor) -> Tensor:
+        for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            signal = nn.functional.linear(signal.relu_() if depth else signal, weight, bias)
+        return signal
+
+
+class SharedLearner:
+    """An update depends only on the seed, its own number and `state()`, so a run resumes exactly.
+
+    Each update also plays every env of `others`, which is how one network learns several systems.
+    """
+
+    def __init__(
+        self, settings: EnvSettings, recipe: Recipe, seed: int, others: Sequence[EnvSettings] = ()
+    ) -> None:
+        if not all(map(suits_shared, (settings, *others))):
+            raise InputError(f"{SHARED_NEEDS} For this env, use agent=ppo-flat.")
+        self.recipe, self._seed, self.logger = recipe, seed, Logger(None, [])
+        torch.manual_seed(seed)
+        sizes = [FEATURES, *recipe.hidden]
+        self.networks = nn.ModuleDict(
+            {"actor": _Perceptron([*sizes, 2], 0.01), "critic": _Perceptron([*sizes, 1], 0.1)}
+        )
+        self._adam = torch.optim.Adam(self.networks.parameters(), betas=(0.9, 0.99), fused=True)
+        # Views of the parameters, which follow their updates.
+        self._tensors = {name: array.numpy() for name, array in self.networks.state_dict().items()}
+        if recipe.start_from is not None:
+            self._start_from(recipe.start_from)
+        self.games = [self._game(each) for each in (settings, *others)]
+        self.worlds = self.games[0].worlds
+
+    def _game(self, settings: EnvSettings) -> Game:
+        worlds = Worlds(settings, self.recipe)
+        return Game(worlds, self.recipe, levers_of(worlds.core.system), reward_unit(worlds.core.system))
+
+    def _start_from(self, source: str) -> None:
+        tensors = starting_policy(source).tensors
+        hidden = [len(bias) for _, bias in layers_of(tensors, "actor")[:-1]]
+        if hidden != list(self.recipe.hidden):
+            raise InputError(
+                f"agent.start_from={source} needs 'agent.hidden={hidden}'; got {self.recipe.hidden}."
+            )
+        for name, array in self._tensors.items():
+            if name not in tensors or tensors[name].shape != array.shape:
+                raise InputError(f"agent.start_from={source}: is damaged: {name} does not fit.")
+            array[:] = tensors[name]
+
+    def set_logger(self, logger: Logger) -> None:
+        self.logger = logger
+
+    def update(self, number: int) -> None:
+        """Collect a rollout and learn from it, as update `number`, counted from 0."""
+        recipe, rng = self.recipe, np.random.default_rng([self._seed, number])
+        done = number / recipe.updates
+        self._adam.param_groups[0]["lr"] = float(
+            np.interp(done, (0, 1), (recipe.learning_rate, recipe.final_learning_rate))
+        )
+        caution = float(np.interp(done, (0, 1), (recipe.entropy, recipe.final_entropy)))
+        rebate = (
+            _FIRST_REBATE * max(1 - max(number / _REBATE_UPDATES, 2 * done), 0) * (recipe.start_from is None)
+        )
+        layers = layers_of(self._tensors, "actor"), layers_of(self._tensors, "critic")
+        batches = [game.play(*layers, rng, rebate) for game in self.games]
+        groups = len(batches[0].returns)
+        minibatches = min(-(-len(batches) * groups * recipe.twins // recipe.minibatch), groups)
+        for _ in range(recipe.epochs):
+            for chosen in np.array_split(rng.permutation(groups), minibatches):
+                losses = sum(self._losses(Batch(*(array[chosen] for array in batch))) for batch in batches)
+                self._adam.zero_grad()
+                torch.autograd.backward(torch.tensor([1.0, caution, 1.0]) @ losses / len(batches))
+                nn.utils.clip_grad_norm_(self.networks["actor"].parameters(), _MOST_ACTOR_GRADIENT)
+                self._adam.step()
+        for name, loss in zip(
+            ("policy_gradient_loss", "prior_loss", "value_loss"),
+            torch.as_tensor(losses).tolist(),
+            strict=True,
+        ):
+            self.logger.record(f"train/{name}", loss / len(batches))
+
+    def _losses(self, batch: Batch) -> Tensor:
+        """PPO's clipped loss for each deployment, the cross-entropy with the prior, and the critic's."""
+        features, moves, old_logs, advantages, returns = map(torch.from_numpy, batch)
+        rows, moves, clip = features.view(-1, FEATURES), moves.view(-1), self.recipe.clip
+        offered = rows[:, [CAN_LOWER, CAN_RAISE]].T.contiguous()
+        preferences = self.networks["actor"](rows).T.contiguous()
+        logits = (preferences - self.recipe.hold_bias).clamp(-MOST_LOGIT, MOST_LOGIT)
+        log_total = (logits.exp() * offered).sum(0).log1p()
+        logs = logits[0] * (moves < 0) + logits[1] * (moves > 0) - log_total
+        ratios, advantages = (logs.view_as(old_logs) - old_logs).exp(), advantages[..., None]
+        gain = torch.min(ratios * advantages, ratios.clamp(1 - clip, 1 + clip) * advantages).mean()
+        prior = offered * exp(-self.recipe.hold_bias)
+        straying = (log_total - (prior * preferences).sum(0) / (1 + prior.sum(0))).mean()
+        errors = VALUE_UNIT * self.networks["critic"](rows).view_as(old_logs).sum(2) - returns
+        if self.recipe.twins > 1:
+            errors = errors - (1 - LUCK_FOR_CRITIC) * errors.mean(1, keepdim=True)
+        misjudged = nn.functional.huber_loss(errors, torch.zeros_like(errors), delta=_LARGE_VALUE_ERROR)
+        return torch.stack([-gain, straying, misjudged])
+
+    def actor(self, steps: int, margin_pu: float = 0.0) -> Actor:
+        """A copy of the present policy, which runs without torch. It keeps the critic, to train on from."""
+        recipe, game = self.recipe, self.games[0]
+        decision = {"threshold": recipe.hold_bias - recipe.eagerness, "margin_pu": margin_pu}
+        header = Header.of(
+            self.worlds.core.task, algorithm=recipe.algorithm, activation=recipe.activation,
+            training_seed=self._seed, steps=steps, shared=decision,
+        )  # fmt: skip
+        tensors = self._tensors | {f"levers.{name}": array for name, array in game.levers._asdict().items()}
+        tensors |= {f"columns.{name}": array for name, array in game.columns._asdict().items()}
+        return Actor(header, {name: array.copy() for name, array in tensors.items()})
+
+    def state(self) -> Tensors:
+        """The weights and Adam's moments."""
+        return network_state(self.networks, self._adam)
+
+    def restore(self, state: Tensors) -> None:
+        """Continue from what `state()` gave."""
+        restore_network(self.networks, self._adam, state)

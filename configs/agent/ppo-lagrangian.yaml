@@ -1,0 +1,10 @@
+# As many tokens as a mean violation of cost_limit pu·s an episode allows.
+defaults:
+  - ppo
+  - _self_
+
+network: shared
+cost_limit: ???
+steps: 6000000
+hold_s: 4
+validations: 12  # the multiplier moves at each
