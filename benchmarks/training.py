@@ -1,9 +1,10 @@
 """Time `g2g train` on IEEE 13, and set the speed targets beside what is measured.
 
-python benchmarks/training.py [default] [every-second]
+python benchmarks/training.py [default] [quick] [flat] [every-second]
 
-`default` is the default recipe. `every-second` is the same with a decision at each of 2M steps, so that
-holding decisions does not flatter the count of steps. The exit code is 1 if a target is missed.
+`default`, `quick` and `flat` are `ppo`, `ppo-quick` and `ppo-flat`. `every-second` is the last with a
+decision at each of 2M steps, so that holding decisions does not flatter the count of steps. Only the flat
+network has a target for the simulator's share. The exit code is 1 if a target is missed.
 """
 
 import argparse
@@ -16,7 +17,12 @@ from pathlib import Path
 
 from g2g_env.benchmark.run_record import RECORD_FILE, load_record
 
-CASES = {"default": [], "every-second": ["agent.hold_s=1", "agent.steps=2000000"]}
+CASES = {
+    "default": [],
+    "quick": ["agent=ppo-quick"],
+    "flat": ["agent=ppo-flat"],
+    "every-second": ["agent=ppo-flat", "agent.hold_s=1", "agent.steps=2000000"],
+}
 MOST_SIMULATOR_SHARE, STEPS, MOST_S = 0.15, 2_000_000, 180
 
 
@@ -30,18 +36,20 @@ def measure(name: str) -> bool:
         record = load_record(Path(out) / RECORD_FILE)
     cpu_s = after.children_user + after.children_system - before.children_user - before.children_system
     share, scaled_s = record.simulator_s / record.wall_s, wall_s * STEPS / record.steps
+    most_share = MOST_SIMULATOR_SHARE if record.settings["agent.network"] == "flat" else 1.0
     print(
         f"{name}: {record.steps:,} steps in {wall_s:.0f} s from start to exit ({cpu_s:.0f} s of CPU)\n"
-        f"  simulator: {share:.1%} of training (target: under {MOST_SIMULATOR_SHARE:.0%})\n"
+        f"  score on val: {record.score(record.best):.2f}, last {record.score(record.validations[-1]):.2f}\n"
+        f"  simulator: {share:.1%} of training (target: under {most_share:.0%})\n"
         f"  per {STEPS:,} steps: {scaled_s:.0f} s (target: under {MOST_S} s)",
         flush=True,
     )
-    return share < MOST_SIMULATOR_SHARE and scaled_s < MOST_S
+    return share < most_share and scaled_s < MOST_S
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"{' or '.join(CASES)}; both by default")
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"{' or '.join(CASES)}; all by default")
     names = parser.parse_args().cases or list(CASES)
     for name in set(names) - set(CASES):
         parser.error(f"unknown case {name!r}. Valid choices: {', '.join(CASES)}.")

@@ -4,7 +4,7 @@ defaults:
   - _self_
 
 network: shared
-cost_limit: ???
+cost_limit: 0  # refused: the budget has no default
 steps: 6000000
 hold_s: 4
 validations: 12  # the multiplier moves at each

@@ -28,7 +28,8 @@ _RANGES: list[tuple[str, Callable[[Any], bool], str]] = [
     ("steps worlds twins decisions hold_s epochs validations", lambda n: n >= 1, "at least 1"),
     ("minibatch", lambda n: n >= 2, "at least 2"),
     ("hidden", lambda sizes: all(type(n) is int and n >= 1 for n in sizes), "a list of layer widths"),
-    ("learning_rate clip soften_above cost_limit", lambda x: 0 < x < inf, "above 0"),
+    ("learning_rate clip soften_above", lambda x: 0 < x < inf, "above 0"),
+    ("cost_limit", lambda x: 0 < x < inf, "above 0: a budget in pu·s an episode, such as 10"),
     (
         "final_learning_rate entropy final_entropy violation_price",
         lambda x: 0 <= x < inf,
@@ -109,7 +110,7 @@ class TrainingRecipe:
     network: str = "flat"
     """One network on the whole observation ("flat"), or a small one for each deployment ("shared")."""
     start_from: str | None = None
-    """ "generalist", or a shared network's policy file or run, from any system."""
+    """A shared network's policy file or run, from any system, or "generalist"."""
     cost_limit: float | None = None
     """A budget for an episode's mean violation in pu·s, within which the tokens are maximised."""
     trainer: str = TRAINER
