@@ -6,11 +6,11 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 .PHONY: run test lint docs hooks install benchmark leaderboard trainers
 
-## Train PPO on IEEE 13, then compare it with no coordination, droop and OFO.
+## Train PPO on IEEE 13, then score it beside the baselines.
 run: install
-	$(BIN)/python train.py env=ieee13-1dc out=runs/first
-	$(BIN)/python evaluate.py env=ieee13-1dc 'agents=[none,fixed-min,droop,ofo]' 'policies=[runs/first]' \
-		split=test out=runs/first-evaluation overwrite=true
+	$(BIN)/python train.py env=ieee13-1dc agent=ppo-quick out=runs/first-quick
+	$(BIN)/python evaluate.py env=ieee13-1dc 'agents=[none,fixed-min,droop,ofo,rule,oracle]' \
+		'policies=[runs/first-quick]' split=test out=runs/first-evaluation overwrite=true
 
 ## Lint, types and tests, with their coverage. `make test COVERAGE=` goes without it.
 test: lint
