@@ -5,6 +5,6 @@ defaults:
 
 network: shared
 cost_limit: 0  # refused: the budget has no default
-steps: 6000000
+steps: 4000000
 hold_s: 4
 validations: 12  # the multiplier moves at each

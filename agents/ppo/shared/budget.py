@@ -20,7 +20,7 @@ from .levers import REACH_PU, levers_of, reward_unit, top_tok_s
 from .play import Game
 
 _WEIGHTS = RewardWeights(voltage=5000, throughput=0.05, switching=0.5)
-_FIRST_MULTIPLIER, _MULTIPLIERS, _DUAL_RATE = 10.0, (0.01, 300.0), 1.5
+_FIRST_MULTIPLIER, _MULTIPLIERS, _DUAL_RATE = 10.0, (0.01, 300.0), 0.6
 _CLOSE_ENOUGH, _MOST_TRIALS, _FIRST_SHIFT = 0.97, 12, 0.02
 
 
