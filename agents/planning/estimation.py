@@ -41,10 +41,10 @@ class Estimator:
 
         def corrected(ports_kw: Floats) -> Floats:
             if corrections_pu:
-                return raw(ports_kw) + corrections_pu[0]
+                return np.asarray(raw(ports_kw) + corrections_pu[0])
             probed = raw(np.concatenate([ports_kw, self._fixed_kw[world, None]]))
             corrections_pu.append(self._correction_pu(world, probed[-1]))
-            return probed[:-1] + corrections_pu[0]
+            return np.asarray(probed[:-1] + corrections_pu[0])
 
         return corrected
 

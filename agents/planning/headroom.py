@@ -76,13 +76,13 @@ def _near_the_limits(
         np.zeros((len(slopes), sites, width), _F), stretch,
     )  # fmt: skip
     for block in range(blocks):
-        for column, node in enumerate(near):
-            kept.offset_pu[block, column] = voltages_pu[block, node] - _CENTRE_PU
-            kept.spread_pu[block, column] = spread_pu[block, node]
+        for column, watched in enumerate(near):
+            kept.offset_pu[block, column] = voltages_pu[block, watched] - _CENTRE_PU
+            kept.spread_pu[block, column] = spread_pu[block, watched]
     for row in range(len(slopes)):
         for site in range(sites):
-            for column, node in enumerate(near):
-                kept.slopes[row, site, column] = slopes[row, site, node]
+            for column, watched in enumerate(near):
+                kept.slopes[row, site, column] = slopes[row, site, watched]
     return kept
 
 

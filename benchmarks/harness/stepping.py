@@ -137,18 +137,21 @@ def by_threads(name: str, plan: Plan) -> dict[str, Any]:
     _prepare_scenarios(name)
     few, many = _one_and_two_threads(name, WORLDS), _one_and_two_threads(name, MANY_WORLDS)
 
-    def timed(contestants: dict[str, Contestant], worlds: int) -> dict[str, float]:
-        step_us = interleaved(contestants, plan.episode_steps, plan.rounds // 2, time.perf_counter)
+    def timed(contestants: dict[str, Contestant], worlds: int, steps: int) -> dict[str, float]:
+        step_us = interleaved(contestants, steps, plan.rounds // 2, time.perf_counter)
         return {key: us / worlds for key, us in step_us.items()}
 
     # In the same rounds, since a virtual machine's cores move about its host.
-    many_us = timed(many | _unrelated_power_flows(name), MANY_WORLDS)
+    many_us = timed(many | _unrelated_power_flows(name), MANY_WORLDS, plan.episode_steps)
     gain = many_us.pop("in turn") / many_us.pop("at once")
-    results = {str(WORLDS): timed(few, WORLDS), str(MANY_WORLDS): many_us, "machine_gain": gain}
+    results = {
+        str(WORLDS): timed(few, WORLDS, plan.episode_steps),
+        str(MANY_WORLDS): many_us,
+        "machine_gain": gain,
+    }
     with busy_core():
-        return results | {
-            "busy": {str(WORLDS): timed(few, WORLDS), str(MANY_WORLDS): timed(many, MANY_WORLDS)}
-        }
+        few_us, many_us = timed(few, WORLDS, plan.episode_steps), timed(many, MANY_WORLDS, plan.window_steps)
+    return results | {"busy": {str(WORLDS): few_us, str(MANY_WORLDS): many_us}}
 
 
 def _one_and_two_threads(name: str, worlds: int, **options: Any) -> dict[str, Contestant]:
@@ -167,7 +170,7 @@ def _unrelated_power_flows(name: str) -> dict[str, Contestant]:
         plant = plants[index]
         power_kw = np.hstack([device.state.power_kw for device in plant.devices])
         with one_core(index):
-            for step in range(steps // 4):
+            for step in range(steps // 8):
                 plant.grid.solve(worlds, power_kw * (1 + 0.02 * (step % 2)))
 
     def both(threads: int, steps: int, clock: Clock) -> float:

@@ -1,4 +1,4 @@
-"""How the simulator's kernels are compiled, cached and spread over threads."""
+"""How the simulator's kernels are compiled and cached."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -42,7 +42,7 @@ def in_place(function: Callable[P, R], /) -> Callable[P, R]: ...
 def in_place(*, inlined: bool) -> Callable[[Callable[P, R]], Callable[P, R]]: ...
 def in_place(function: Any = None, /, *, inlined: bool = True) -> Any:
     """Compile a function that allocates and returns no array, and so need not count references to any."""
-    options = {"forceinline": inlined, "_nrt": False}
+    options: dict[str, Any] = {"forceinline": inlined, "_nrt": False}
     return partial(_compile, **options) if function is None else _compile(function, **options)
 
 

@@ -93,7 +93,7 @@ def test_a_missed_target_is_marked_and_fails_the_check(speed, tmp_path, capsys, 
 
 def test_results_of_the_first_version_still_show(speed, capsys):
     assert speed.main(["--load", str(SAMPLE.with_name("speed-v1.json"))]) == 0
-    assert "Speed of two threads over one" in capsys.readouterr().out
+    assert "Vector env of 256, times openg2g" in capsys.readouterr().out
 
 
 def test_a_section_that_cannot_run_is_named_and_fails_the_check(speed, tmp_path, capsys, monkeypatch):

@@ -1,5 +1,6 @@
 import copy
 import pickle
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from g2g_env import InputError
 from g2g_env.grid.controllers import TapSchedule
 from g2g_env.ids import ENV_IDS, FIELD_SYSTEMS
-from g2g_env.scenarios import Scenario
+from g2g_env.scenarios import Scenario, load_library, load_system
 
 OPTIONS = {"obs_mode": "full-voltage", "episode": "random", "window_s": 40}
 ACTIONS = np.random.default_rng(0).integers(3, size=(40, 5))
@@ -107,7 +108,9 @@ def test_any_slot_of_a_vector_env_gives_the_single_envs_episodes(env_id, worlds,
 
 
 def test_the_vector_env_matches_gymnasiums_own_when_episodes_end_apart(env_id):
-    options = {"grid": "fast", "episode": "violation", "split": "val"}
+    val = load_library(load_system(env_id))["val"]
+    scenarios = [replace(val[i], violation_window_s=(300 + 40 * i, 301 + 47 * i)) for i in range(10)]
+    options = {"grid": "fast", "episode": "violation", "scenarios": scenarios}
     ours, theirs = (gym.make_vec(env_id, 3, mode, **options) for mode in ("vector_entry_point", "sync"))
     wrapped = gym.wrappers.vector.RecordEpisodeStatistics(ours)
     assert np.array_equal(wrapped.reset(seed=1)[0], theirs.reset(seed=1)[0])
@@ -116,7 +119,7 @@ def test_the_vector_env_matches_gymnasiums_own_when_episodes_end_apart(env_id):
         (*got, info), (*expected, their_info) = wrapped.step(hold), theirs.step(hold)
         for mine, other in zip(got, expected, strict=True):
             assert np.allclose(mine, other, atol=1e-6)
-        assert np.array_equal(info["_cost"], their_info["_cost"])
+        assert np.array_equal(info["_cost"], their_info.get("_cost", [False] * 3))
         if "episode" in info:
             endings.append(info["_episode"].sum())
             assert np.allclose(info["episode"]["r"], info["metrics"]["episode_return"])

@@ -215,7 +215,11 @@ def test_every_form_counts_the_running_requests():
     ("mode", "good", "bad"),
     [
         ("discrete", [3, np.int32(3), np.array(3), [3], 3.0], [13, -1, 0.5, [1, 2], None, "up"]),
-        ("continuous", [[-1] * 5, -np.ones(5, np.float32), np.full(5, -3.0)], [0.5, [0.5] * 4, [np.nan] * 5, None]),
+        (
+            "continuous",
+            [[-1] * 5, -np.ones(5, np.float32), np.full(5, -3.0)],
+            [0.5, [0.5] * 4, [np.nan] * 5, None],
+        ),
     ],
 )
 def test_the_single_env_takes_each_modes_actions_in_any_type(mode, good, bad):

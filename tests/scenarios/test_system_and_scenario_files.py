@@ -106,7 +106,7 @@ def test_an_unquoted_bus_means_what_was_typed_and_paths_may_be_windows_like(tmp_
         ("70B: 100", "70B: {count: 1, ladder: [7]}", "batch size 7"),
         ("70B: 100", "70B: -3", "Llama-3.1-70B.*greater than or equal to 0"),
         ("feeder: ieee13", "feeder: nowhere.dss", "feeder.*nowhere.dss"),
-        ("feeder: ieee13", "feeder: ieee13\nversion: 2", "version"),
+        ("feeder: ieee13", "feeder: ieee13\nversion: 3", "version"),
         ("feeder: ieee13", "feeder: ieee13\ntaps: {reg9: 1}", "reg9"),
         ("feeder: ieee13", "feeder: ieee13\nobs_mode: all", "obs_mode"),
         ("feeder: ieee13", "feeder: ieee13\nzones: {dc_7: [671]}", "zones: unknown site 'dc_7'"),
