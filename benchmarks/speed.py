@@ -28,6 +28,7 @@ from harness.timing import CannotMeasureError, Plan, cores
 from g2g_env.errors import InputError, unknown
 from g2g_env.files.formats import read_json, write_json
 from g2g_env.ids import PAPER_SYSTEMS
+from g2g_env.version import __version__
 
 KIND, VERSION = "speed", 2
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
@@ -51,8 +52,8 @@ def machine() -> dict[str, Any]:
     """The hardware and the versions."""
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    versions = {"Python": platform.python_version()}
-    for package in ("g2g-env", "numpy", "numba", "opendssdirect.py", "openg2g"):
+    versions = {"Python": platform.python_version(), "g2g-env": __version__}
+    for package in ("numpy", "numba", "opendssdirect.py", "openg2g"):
         try:
             versions[package] = version(package)
         except PackageNotFoundError:
