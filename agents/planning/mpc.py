@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from g2g_env.envs import Agent, View
-from g2g_env.envs.ledger import exceedance
+from g2g_env.envs.scans import exceedance
 from g2g_env.envs.settings import require_count
 from g2g_env.sim.arrays import Floats, Ints, Singles
 from g2g_env.sim.jit import kernel

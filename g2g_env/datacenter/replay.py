@@ -36,8 +36,8 @@ _MOST_ORDERED = 2**31
 
 @stage
 def _move_at_once(worlds: Ints, thread: int, state: ReplayState) -> None:
-    for world in worlds:
-        for d in range(state.rung.shape[1]):
+    for d in range(state.rung.shape[1]):
+        for world in worlds:
             state.position[world, d] = state.rung[world, d]
 
 

@@ -2,13 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from g2g_env.datacenter.replay_state import Fleet, ReplayState
 from g2g_env.sim import Clock
 from g2g_env.sim.arrays import Ints
 from g2g_env.sim.jit import part
+from g2g_env.sim.native import local_array
 from g2g_env.sim.series import value_at
 from g2g_env.sim.stages import stage
 from g2g_env.sim.structs import Struct
+from g2g_env.sim.team import SPAN
 
 
 @dataclass
@@ -36,15 +40,18 @@ def _evict(fleet: Fleet, state: ReplayState, world: int, first: int, end: int, e
 
 @stage
 def schedule(worlds: Ints, thread: int, fleet: Fleet, state: ReplayState, clock: Clock) -> None:
-    for world in worlds:
-        for site in fleet.sites:
-            excess_gpus = -site.gpus
-            for d in range(site.first, site.end):
+    used_gpus = local_array(SPAN, np.int64)
+    for site in fleet.sites:
+        used_gpus[: len(worlds)] = 0
+        for d in range(site.first, site.end):
+            gpus = fleet.gpus_per_replica[d]
+            for row, world in enumerate(worlds):
                 state.scheduled[world, d] = int(value_at(state.series, world, d, clock.time_s[world]) + 0.5)
                 state.replicas[world, d] = replicas = _wanted(state, world, d)
-                excess_gpus += replicas * fleet.gpus_per_replica[d]
-            if excess_gpus > 0:
-                _evict(fleet, state, world, site.first, site.end, excess_gpus)
+                used_gpus[row] += replicas * gpus
+        for row, world in enumerate(worlds):
+            if used_gpus[row] > site.gpus:
+                _evict(fleet, state, world, site.first, site.end, used_gpus[row] - site.gpus)
 
 
 @part

@@ -74,10 +74,10 @@ class _Rungs(Struct):
 @stage
 def _choose_rungs(worlds: Ints, thread: int, share: Share, rungs: _Rungs, served: DatacenterState) -> None:
     target = served.rung if share.direct else rungs.wanted
-    for world in worlds:
-        for d in range(len(rungs.top)):
+    for d, top in enumerate(rungs.top):
+        for world in worlds:
             wanted = share.choices.chosen[world, d] + (served.rung[world, d] - HOLD) * rungs.delta
-            target[world, d] = min(max(wanted, 0), rungs.top[d])
+            target[world, d] = min(max(wanted, 0), top)
 
 
 class BatchControl(Control):

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from g2g_env.envs.scans import exceedance as exceedance
-from g2g_env.envs.scans import extremes
+from g2g_env.envs.scans import exceedance, extremes
 from g2g_env.grid.band import HIGH_PU, LOW_PU
 from g2g_env.sim import Clock, DatacenterState, GridState
 from g2g_env.sim.arrays import Floats, Ints, Records, record
@@ -92,18 +91,20 @@ def tally(
     served: DatacenterState,
 ) -> None:
     """Enter a tick's true voltages and its power."""
-    edges = tick.zone_edges
-    for world in worlds:
-        totals = ledger.totals[world]
-        for site in range(len(edges) - 1):
-            zone = ledger.zones[world, site]
-            summarise(grid.voltages_pu[world, edges[site] : edges[site + 1]], tick.seconds, zone)
-            totals.energy_kj += served.power_kw[world, site] * tick.seconds
-            if tick.seconds > 0 and edges[site] < edges[site + 1]:
+    seconds = tick.seconds
+    for site in range(len(tick.zone_edges) - 1):
+        first, end = np.uint64(tick.zone_edges[site]), np.uint64(tick.zone_edges[site + 1])
+        counted = seconds > 0 and first < end
+        for world in worlds:
+            zone, totals = ledger.zones[world, site], ledger.totals[world]
+            summarise(grid.voltages_pu[world, first:end], seconds, zone)
+            totals.energy_kj += served.power_kw[world, site] * seconds
+            if counted:
                 totals.lowest_pu = min(totals.lowest_pu, zone.lowest_pu)
                 totals.highest_pu = max(totals.highest_pu, zone.highest_pu)
             if zone.outside:
                 totals.first_violation_s = min(totals.first_violation_s, clock.time_s[world])
                 totals.last_violation_s = clock.time_s[world]
-        if tick.seconds > 0 and not grid.converged[world]:
+    for world in worlds:
+        if seconds > 0 and not grid.converged[world]:
             ledger.status[world] = DIVERGED

@@ -9,7 +9,6 @@ import numpy as np
 from g2g_env.datacenter.replay_queue import QueueState
 from g2g_env.envs.ladders import Ladders
 from g2g_env.envs.ledger import DIVERGED, RUNNING, TRUNCATED, Ledger, Tick, tally
-from g2g_env.envs.ledger import exceedance as exceedance
 from g2g_env.errors import InputError
 from g2g_env.grid.band import HIGH_PU as HIGH_PU
 from g2g_env.grid.band import LOW_PU as LOW_PU
@@ -17,8 +16,10 @@ from g2g_env.scenarios import System
 from g2g_env.sim import Clock, DatacenterState, Plant
 from g2g_env.sim.arrays import Floats, Ints
 from g2g_env.sim.components import Component
+from g2g_env.sim.native import local_array
 from g2g_env.sim.stages import Stage, Step, stage
 from g2g_env.sim.structs import Struct
+from g2g_env.sim.team import SPAN
 
 # The rows of a ledger's outcome that every task has. Further parts follow them, and the cost comes last.
 REWARD, VOLTAGE, THROUGHPUT, LATENCY, SWITCHING = range(5)
@@ -47,42 +48,72 @@ class Row(Struct):
 
 
 @stage
-def _score(
-    worlds: Ints, thread: int, weights: Weights, ladders: Ladders, ledger: Ledger, served: DatacenterState,
-    clock: Clock,
-) -> None:  # fmt: skip
-    by_site, cost = ledger.by_site, len(ledger.by_site) - 1
-    for world in worlds:
-        d, switches, tokens, late = 0, 0, 0.0, 0
-        for site in range(by_site.shape[2]):
+def _score_voltages(worlds: Ints, thread: int, weights: Weights, ledger: Ledger, clock: Clock) -> None:
+    penalties, costs, weight = (
+        ledger.by_site[VOLTAGE],
+        ledger.by_site[len(ledger.by_site) - 1],
+        weights.voltage,
+    )
+    for site in range(costs.shape[1]):
+        for world in worlds:
             zone = ledger.zones[world, site]
-            penalty, excess = weights.voltage * zone.squared_pu2_s, zone.excess_pu_s
-            if ledger.status[world] == DIVERGED:
-                left = ledger.end_s[world] - clock.time_s[world] + 1
-                penalty, excess = weights.blackout_penalty[site] * left, weights.blackout_cost[site] * left
+            penalties[world, site], costs[world, site] = -(weight * zone.squared_pu2_s), zone.excess_pu_s
             zone.squared_pu2_s = zone.excess_pu_s = 0.0
+    for world in worlds:
+        if ledger.status[world] == DIVERGED:
+            left = ledger.end_s[world] - clock.time_s[world] + 1
+            for site in range(costs.shape[1]):
+                penalties[world, site] = -(weights.blackout_penalty[site] * left)
+                costs[world, site] = weights.blackout_cost[site] * left
 
-            shares = lateness = moved = 0.0
-            while d < len(ladders.deployments) and ladders.deployments[d].site == site:
-                deployment, replicas = ladders.deployments[d], served.replicas[world, d]
+
+@stage
+def _score_service(
+    worlds: Ints, thread: int, weights: Weights, ladders: Ladders, ledger: Ledger, served: DatacenterState
+) -> None:
+    by_site = ledger.by_site
+    shares, lateness, moved = (
+        local_array(SPAN, np.float64),
+        local_array(SPAN, np.float64),
+        local_array(SPAN, np.float64),
+    )
+    tokens, late, switches = (
+        local_array(SPAN, np.float64),
+        local_array(SPAN, np.int64),
+        local_array(SPAN, np.int64),
+    )
+    for row in range(len(worlds)):
+        tokens[row] = late[row] = switches[row] = shares[row] = lateness[row] = moved[row] = 0
+    d = np.uint64(0)
+    for site in range(by_site.shape[2]):
+        while d < len(ladders.deployments) and ladders.deployments[d].site == site:
+            log2, deployment = ladders.log2[d], ladders.deployments[d]
+            for row, world in enumerate(worlds):
                 rung, last_rung = np.uint64(served.rung[world, d]), np.uint64(ledger.last_rung[world, d])
-                ledger.change[world, d] = change = ladders.log2[d, rung] - ladders.log2[d, last_rung]
+                ledger.change[world, d] = change = log2[rung] - log2[last_rung]
                 ledger.last_rung[world, d] = rung
-                moved, switches = moved + abs(change), switches + (rung != last_rung)
+                moved[row] += abs(change)
+                switches[row] += rung != last_rung
+            target_s, top_tok_s = deployment.itl_target_s, deployment.top_tok_s
+            for row, world in enumerate(worlds):
+                replicas, throughput_tok_s = served.replicas[world, d], served.throughput_tok_s[world, d]
                 if replicas > 0:
-                    over = max(served.itl_s[world, d] / deployment.itl_target_s - 1, 0.0)
-                    shares += served.throughput_tok_s[world, d] / (replicas * deployment.top_tok_s)
-                    lateness, late = lateness + over, late + (over > 0)
-                    tokens += served.throughput_tok_s[world, d]
-                d += 1
-            by_site[VOLTAGE, world, site], by_site[cost, world, site] = -penalty, excess
-            by_site[THROUGHPUT, world, site] = weights.throughput * shares
-            by_site[LATENCY, world, site] = 0.0 - weights.latency * lateness
-            by_site[SWITCHING, world, site] = 0.0 - weights.switching * moved
+                    over = max(served.itl_s[world, d] / target_s - 1, 0.0)
+                    shares[row] += throughput_tok_s / (replicas * top_tok_s)
+                    lateness[row] += over
+                    late[row] += over > 0
+                    tokens[row] += throughput_tok_s
+            d += np.uint64(1)
+        for row, world in enumerate(worlds):
+            by_site[THROUGHPUT, world, site] = weights.throughput * shares[row]
+            by_site[LATENCY, world, site] = 0.0 - weights.latency * lateness[row]
+            by_site[SWITCHING, world, site] = 0.0 - weights.switching * moved[row]
+            shares[row] = lateness[row] = moved[row] = 0.0
+    for row, world in enumerate(worlds):
         totals = ledger.totals[world]
-        totals.switches += switches
-        totals.tokens += tokens
-        totals.late += late
+        totals.switches += switches[row]
+        totals.tokens += tokens[row]
+        totals.late += late[row]
 
 
 @stage
@@ -172,7 +203,8 @@ class Scorer(Component):
 
     def settle(self, further: Sequence[Step] = ()) -> Iterator[Step]:
         ledger, served, clock = self.state, self._plant.datacenter.state, self._plant.clock
-        yield Stage(_score, self._weights, self.ladders, ledger, served, clock)
+        yield Stage(_score_voltages, self._weights, ledger, clock)
+        yield Stage(_score_service, self._weights, self.ladders, ledger, served)
         if self._queues:
             yield Stage(clear, row := self.row("waiting"), ledger)
             yield Stage(_charge_waiting, row, self._weights, self.ladders, ledger, served)

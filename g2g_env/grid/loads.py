@@ -24,8 +24,8 @@ class ScheduleState(DeviceState):
 
 @stage
 def _follow(worlds: Ints, thread: int, state: ScheduleState, clock: Clock) -> None:
-    for world in worlds:
-        for port in range(state.power_kw.shape[1]):
+    for port in range(state.power_kw.shape[1]):
+        for world in worlds:
             state.power_kw[world, port] = value_at(state.series, world, port, clock.time_s[world])
 
 

@@ -51,16 +51,14 @@ def part(function: Callable[P, R]) -> Callable[P, R]:
     return _compile(function, cached=False, forceinline=True, _nrt=False, no_cpython_wrapper=True)
 
 
+def by_address(function: Callable[P, R]) -> Callable[P, R]:
+    """Like `in_place`, for a function that only kernels call, and through a pointer."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+
+
 def inline(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a small function that kernels call in their inner loops."""
     return _compile(function, forceinline=True)
-
-
-def lane_sum(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile a sum that may be reordered so as to vectorise, but that keeps its NaNs."""
-    return _compile(
-        function, cached=False, fastmath={"contract", "reassoc"}, _nrt=False, no_cpython_wrapper=True
-    )
 
 
 def reduction(function: Callable[P, R]) -> Callable[P, R]:

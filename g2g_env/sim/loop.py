@@ -49,9 +49,9 @@ class _Ports(Struct):
 
 @stage
 def _sample(worlds: Ints, thread: int, ports: _Ports, device: DeviceState) -> None:
-    for world in worlds:
-        for port in range(device.power_kw.shape[1]):
-            ports.power_kw[world, ports.first + port] = device.power_kw[world, port]
+    for port in range(device.power_kw.shape[1]):
+        for world in worlds:
+            ports.power_kw[world, np.uint64(ports.first + port)] = device.power_kw[world, port]
 
 
 class Simulation(Generic[D, G]):

@@ -3,17 +3,22 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from g2g_env.sim.arrays import Ints
+from g2g_env.sim.jit import COMPILING
 
 MOST_STRUCTS = 7
-WORLDS = types.Array(types.int64, 1, "C")
+WORLDS = types.Array(types.uint32, 1, "C")
+"""As stages get them. At every use of a signed index, Numba would allow for one that counts from the end."""
 
 _WORD = ir.IntType(64)
+_LINE_BYTES = 64
 
 
 def _word_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
@@ -52,7 +57,36 @@ def _atomic(emit: Callable[[Any, Any, Any], Any]) -> Callable[[Ints, int, int], 
     return function
 
 
-call: Callable[[Ints, Ints, int], None] = intrinsic(_call)
+def _local_array(typing: Any, size: Any, dtype: Any) -> Any:
+    if not isinstance(size, types.IntegerLiteral):
+        return None
+    kind = types.Array(dtype.instance_type, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array, item = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
+        memory, item_bytes = (
+            cgutils.alloca_once(builder, item, size.literal_value),
+            context.get_abi_sizeof(item),
+        )
+        memory.align = _LINE_BYTES
+        context.populate_array(
+            array,
+            data=memory,
+            shape=[_WORD(size.literal_value)],
+            strides=[_WORD(item_bytes)],
+            itemsize=item_bytes,
+            meminfo=None,
+        )
+        return array._getvalue()
+
+    return kind(size, dtype), generate
+
+
+local_array: Callable[[int, Any], NDArray[Any]] = (
+    intrinsic(prefer_literal=True)(_local_array) if COMPILING else np.zeros
+)
+"""`local_array(size, dtype)` is scratch of a constant size on the stack, until its function returns."""
+call: Callable[[Ints, NDArray[np.uint32], int], None] = intrinsic(_call)
 """`call(row, worlds, thread)` runs the stage whose address, and its structs' addresses, are in `row`."""
 fetch_add = _atomic(lambda builder, word, value: builder.atomic_rmw("add", word, value, "seq_cst"))
 """`fetch_add(words, index, value)` adds atomically, and gives what was there before."""

@@ -18,7 +18,7 @@ _EDGES = np.array(
     [NormalDist().inv_cdf(min(max(edge, 1), _CELLS - 1) / _CELLS) for edge in range(_CELLS + 1)]
 )
 _TAIL_START = float(_EDGES[-1])
-_CENTRAL_EDGES, _CENTRAL_WIDTHS = np.r_[np.nan, _EDGES[1:-2], np.nan], np.diff(_EDGES)
+_CENTRAL_EDGES = np.r_[np.nan, _EDGES[1:-1], np.nan]
 _MIDDLES = np.array([NormalDist().inv_cdf((cell + 0.5) / _CELLS) for cell in range(_CELLS)], np.float32)
 _DRAWS_PER_KEY = 64 // _CELL_BITS
 
@@ -41,29 +41,33 @@ def uniform(key: np.uint64) -> float:
 @kernel
 def _normal_tail(key: np.uint64) -> float:
     """Marsaglia's rejection method for a normal draw beyond the table."""
+    sign = 1.0 if uniform(key) > 0.5 else -1.0
     while True:
         key = mix(key, 0)
         draw = sqrt(_TAIL_START**2 - 2 * log(uniform(key)))
         if uniform(mix(key, 1)) * draw < _TAIL_START:
-            return draw
+            return sign * draw
 
 
 @inline
-def central_normal(key: np.uint64) -> float:
-    """`normal` without a branch, for a loop that is to vectorise. NaN stands for a draw in a tail."""
+def cell_share(key: np.uint64) -> float:
+    """How far through its cell of the table a key lies."""
+    return uniform(key) * _CELLS - float(np.int64(key >> np.uint64(64 - _CELL_BITS)))
+
+
+@inline
+def normal_at(key: np.uint64, share: float) -> float:
+    """`normal(key)`, given its `cell_share`, which vectorises as reading the table does not."""
     cell = key >> np.uint64(64 - _CELL_BITS)
-    within = uniform(key) * _CELLS - float(np.int64(cell))
-    draw: float = _CENTRAL_EDGES[cell] + within * _CENTRAL_WIDTHS[cell]
-    return draw
+    low, high = _CENTRAL_EDGES[cell], _CENTRAL_EDGES[cell + np.uint64(1)]
+    draw: float = low + share * (high - low)
+    return draw if draw == draw else _normal_tail(key)
 
 
 @inline
 def normal(key: np.uint64) -> float:
     """The standard normal draw that a key stands for, read from a table: far cheaper than logarithms."""
-    draw = central_normal(key)
-    if draw == draw:
-        return draw
-    return _normal_tail(key) if uniform(key) > 0.5 else -_normal_tail(key)
+    return normal_at(key, cell_share(key))
 
 
 @part

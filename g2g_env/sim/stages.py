@@ -12,16 +12,19 @@ import numpy as np
 from numba import types
 
 from g2g_env.sim.arrays import Ints
-from g2g_env.sim.jit import COMPILING, in_place
+from g2g_env.sim.jit import COMPILING, by_address
 from g2g_env.sim.native import MOST_STRUCTS, WORLDS
 from g2g_env.sim.structs import Struct, pack
-from g2g_env.sim.team import BLOCK, Team, run_alone
+from g2g_env.sim.team import BLOCK, SPAN, Team, run_alone
 
 Step = Callable[[Ints], object]
 """Something that is done to some worlds: a `Stage`, or any Python callable."""
 
-stage = in_place(inlined=False)
-"""Compiles `function(worlds, thread, *structs)`, which allocates nothing and keeps to these worlds."""
+stage = by_address
+"""Compiles `function(worlds, thread, *structs)`, which allocates nothing and keeps to these worlds.
+
+They are at most `SPAN`. A stage is fastest with its loop over them innermost, since all other loops are short.
+"""
 
 _addresses: dict[object, int] = {}
 
@@ -34,10 +37,10 @@ class Stage:
 
     def __call__(self, worlds: Ints) -> None:
         if COMPILING:
-            self.function(np.ascontiguousarray(worlds, np.int64), 0, *self.structs)
-        else:
-            with np.errstate(all="ignore"):  # as in compiled code; the noise overflows by design
-                self.function(worlds, 0, *self.structs)
+            return run_alone(np.array([self.addresses()], np.int64), np.array(worlds, np.int64))
+        with np.errstate(all="ignore"):  # as in compiled code; the noise overflows by design
+            for first in range(0, len(worlds), SPAN):
+                self.function(worlds[first : first + SPAN], 0, *self.structs)
 
     def addresses(self) -> list[int]:
         """Of its machine code, then of its structs."""

@@ -13,12 +13,15 @@ import numpy as np
 
 from g2g_env.sim.arrays import Ints
 from g2g_env.sim.jit import in_place, part
-from g2g_env.sim.native import call, exchange, fetch_add, lead_over
+from g2g_env.sim.native import call, exchange, fetch_add, lead_over, local_array
 from g2g_env.sim.structs import Struct
 
 BLOCK = 16
-"""Worlds that go through all stages together: one vector of the power flow."""
+"""The fewest worlds that threads share out: one vector of the power flow."""
+SPAN = 4 * BLOCK
+"""The most worlds that a stage is given. They go through all stages before the next begin."""
 
+_NO_WORLD = np.uint64(2**32 - 1)
 _LINE = 16  # words between counters, so that each has cache lines of its own
 _IDLE_TURNS, _IDLE_S = 2_000_000, 0.1
 _SOLO_EVERY = 200
@@ -37,6 +40,8 @@ class Board(Struct):
     threads: int
     counts: Ints
     """The blocks that are left in each thread's run; then, as if for one more thread, those that are done."""
+    taken: Ints
+    """How many blocks each thread has last taken."""
 
 
 @part
@@ -45,15 +50,23 @@ def _blocks(worlds: Ints) -> int:
 
 
 @part
-def _run_block(table: Ints, worlds: Ints, block: int, thread: int) -> None:
+def _run(table: Ints, worlds: Ints, thread: int) -> None:
+    own = local_array(SPAN, np.uint32)[: len(worlds)]
+    for row in range(len(own)):
+        own[row] = min(np.uint64(worlds[row]), _NO_WORLD)
     for row in range(len(table)):
-        call(table[row], worlds[block * BLOCK : (block + 1) * BLOCK], thread)
+        call(table[row], own, thread)
 
 
 @in_place
 def run_alone(table: Ints, worlds: Ints) -> None:
-    for block in range(_blocks(worlds)):
-        _run_block(table, worlds, block, 0)
+    for first in range(0, len(worlds), SPAN):
+        _run(table, worlds[first : first + SPAN], 0)
+
+
+@in_place
+def _hand_in(board: Board, thread: int) -> None:
+    fetch_add(board.counts, board.threads * _LINE, board.taken[thread * _LINE])
 
 
 @part
@@ -62,11 +75,15 @@ def _take_blocks(board: Board, thread: int) -> bool:
     for turn in range(board.threads):
         owner = (thread + turn) % board.threads
         while lead_over(counts, owner * _LINE, 0) > 0:
-            left = fetch_add(counts, owner * _LINE, -1)
+            # Ever fewer at a time, so that all threads end together.
+            wanted = min(max(lead_over(counts, owner * _LINE, 0) // 2, 1), SPAN // BLOCK)
+            left = fetch_add(counts, owner * _LINE, -wanted)
             if left > 0:  # only now is it certain which pass this is
                 worlds = board.worlds[: board.size[0]]
-                _run_block(board.table, worlds, _blocks(worlds) * (owner + 1) // board.threads - left, thread)
-                fetch_add(counts, board.threads * _LINE, 1)
+                first = _blocks(worlds) * (owner + 1) // board.threads - left
+                board.taken[thread * _LINE] = taken = min(wanted, left)
+                _run(board.table, worlds[first * BLOCK : (first + taken) * BLOCK], thread)
+                _hand_in(board, thread)
                 worked = True
     return worked
 
@@ -96,11 +113,6 @@ def _help(board: Board, thread: int) -> None:
         idle = 0 if offered and _take_blocks(board, thread) else idle + 1
 
 
-@in_place
-def _give_up_block(board: Board) -> None:
-    fetch_add(board.counts, board.threads * _LINE, 1)
-
-
 class Team:
     """Runs one table of stages on up to `worlds` worlds. No result depends on the thread."""
 
@@ -108,7 +120,9 @@ class Team:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         threads = min(threads, cores)
         counts = np.zeros((threads + 1) * _LINE, np.int64)
-        self._board = Board(table, np.zeros(worlds, np.int64), np.zeros(1, np.int64), threads, counts)
+        self._board = Board(
+            table, np.zeros(worlds, np.int64), np.zeros(1, np.int64), threads, counts, counts.copy()
+        )
         self._helpers: dict[int, tuple[Thread, Event]] = {}
         self._awake: set[int] = set()
         self._errors: list[Exception] = []
@@ -140,7 +154,7 @@ class Team:
                 break
             except Exception as error:
                 self._errors.append(error)
-                _give_up_block(self._board)
+                _hand_in(self._board, 0)
                 begin = False
         if self._errors:
             first, self._errors = self._errors[0], []
@@ -163,6 +177,6 @@ class Team:
                 _help(self._board, number)
             except Exception as error:
                 self._errors.append(error)
-                _give_up_block(self._board)
+                _hand_in(self._board, number)
             self._awake.discard(number)
         self._awake.discard(number)
