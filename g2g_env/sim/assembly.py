@@ -47,14 +47,16 @@ def routes_of(components: Sequence[Component]) -> dict[type[Command], Component]
     return routes
 
 
+def owner_of(component: object, *methods: str) -> object:
+    """The last to have defined or replaced any of `methods`: the instance, one of its classes, or None."""
+    owners = (component, *type(component).__mro__)
+    return next((owner for owner in owners if not vars(owner).keys().isdisjoint(methods)), None)
+
+
 def keeps(component: object, offer: str, *methods: str) -> bool:
     """Whether it has the method `offer`, and no subclass or instance has replaced any of `methods` since.
 
     Only then does a compiled stage that `offer` gives do what those methods do.
     """
-    for owner in (component, *type(component).__mro__):
-        if offer in vars(owner):
-            return True
-        if not vars(owner).keys().isdisjoint(methods):
-            return False
-    return False
+    owner = owner_of(component, offer, *methods)
+    return owner is not None and offer in vars(owner)

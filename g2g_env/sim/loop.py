@@ -21,7 +21,7 @@ from g2g_env.sim.instrument import Instrument
 from g2g_env.sim.log import Log
 from g2g_env.sim.scenario import Episode, Scenario
 from g2g_env.sim.stages import Program, Stage, Step, stage
-from g2g_env.sim.structs import Struct, adopted
+from g2g_env.sim.structs import Struct, adopted, retire
 
 D = TypeVar("D", bound=DatacenterBackend, default=DatacenterBackend)
 G = TypeVar("G", bound=GridBackend, default=GridBackend)
@@ -114,7 +114,7 @@ class Simulation(Generic[D, G]):
     @log.setter
     def log(self, log: Log | None) -> None:
         self._log = log
-        Struct.changes += 1  # a logged tick has other steps
+        retire(self.clock)  # a logged tick has other steps, and whoever runs a tick watches the clock
 
     def reset(self, episodes: Sequence[Episode], worlds: Ints | None = None) -> None:
         """Start an episode in each of `worlds` (default: all), and step everything at its start time."""
@@ -129,7 +129,7 @@ class Simulation(Generic[D, G]):
         for device, _, ports in self._devices:
             device.step(self.clock, worlds)
             self._samples_kw[:, worlds, ports] = device.state.power_kw[worlds]
-        self.grid.step(self.clock, worlds, self._samples_kw)
+        self._step_grid(worlds)
         for step in self._watching_steps():
             step(worlds)
         for controller, _, name in self._controllers:
@@ -155,7 +155,8 @@ class Simulation(Generic[D, G]):
                 yield from cast(CompiledDevice, device).stages(clock)
                 yield Stage(_sample, _Ports(self._samples_kw[0], ports.start), device.state)
             else:
-                yield partial(self._step_device, device, every, ports)
+                yield partial(self._when_due, every, partial(device.step, clock))
+                yield partial(self._sample_device, device, ports)
         if self._grid_every == 1 and keeps(grid, "stage", "step", "solve", "_solve"):
             yield cast(Any, grid).stage(self._samples_kw[0])
         else:
@@ -246,9 +247,8 @@ class Simulation(Generic[D, G]):
         if len(due):
             step(due)
 
-    def _step_device(self, device: Device, every: int, ports: slice, worlds: Ints) -> None:
+    def _sample_device(self, device: Device, ports: slice, worlds: Ints) -> None:
         clock, samples_kw = self.clock, self._samples_kw
-        self._when_due(every, partial(device.step, clock), worlds)
         if len(samples_kw) == 1:
             samples_kw[0, :, ports] = device.state.power_kw
         else:

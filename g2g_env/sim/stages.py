@@ -14,7 +14,7 @@ from numba import types
 from g2g_env.sim.arrays import Ints
 from g2g_env.sim.jit import COMPILING, by_address
 from g2g_env.sim.native import MOST_STRUCTS, WORLDS
-from g2g_env.sim.structs import Struct, pack
+from g2g_env.sim.structs import Struct, Watch, pack
 from g2g_env.sim.team import BLOCK, SPAN, Team, run_alone
 
 Step = Callable[[Ints], object]
@@ -23,7 +23,7 @@ Step = Callable[[Ints], object]
 stage = by_address
 """Compiles `function(worlds, thread, *structs)`, which allocates nothing and keeps to these worlds.
 
-They are at most `SPAN`. A stage is fastest with its loop over them innermost, since all other loops are short.
+They are at most `SPAN`. A stage is fastest with the loop over them innermost, since other loops are short.
 """
 
 _addresses: dict[object, int] = {}
@@ -71,7 +71,7 @@ class _Pass:
 
 
 class Program:
-    """Runs the steps that `plan` lists, and asks it again once a struct has been replaced.
+    """Runs the steps that `plan` lists, and asks it again once one of their structs has been replaced.
 
     `plan` must give the same kinds of step each time.
     """
@@ -79,23 +79,26 @@ class Program:
     def __init__(self, plan: Callable[[], Iterable[Step]], threads: int = 1) -> None:
         self._plan, self._threads = plan, threads
         self._steps: list[Step] = []
-        self._changes = -1
+        self._watch: Watch | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_steps": [], "_changes": -1}
+        return {**vars(self), "_steps": [], "_watch": None}
 
     def __call__(self, worlds: Ints) -> None:
         """`worlds` is a contiguous array of 64-bit integers."""
-        if self._changes != Struct.changes:
-            self._link()
+        watch = self._watch
+        if watch is None or not watch.current:
+            watch = self._link()
         for position in range(len(self._steps)):
-            if position and self._changes != Struct.changes:
-                self._link()
+            if position and not watch.current:
+                watch = self._link()
             self._steps[position](worlds)
 
-    def _link(self) -> None:
-        steps: list[Step] = []
-        for compiled, run in groupby(self._plan(), lambda step: COMPILING and isinstance(step, Stage)):
+    def _link(self) -> Watch:
+        planned, steps = list(self._plan()), list[Step]()
+        for compiled, run in groupby(planned, lambda step: COMPILING and isinstance(step, Stage)):
             members: list[Any] = list(run)
             steps += [_Pass(members, self._threads)] if compiled else members
-        self._steps, self._changes = steps, Struct.changes
+        self._steps = steps
+        self._watch = Watch(struct for step in planned if isinstance(step, Stage) for struct in step.structs)
+        return self._watch

@@ -5,8 +5,10 @@ assignment. A kernel sees those fields and no others. It may write into the arra
 """
 
 import hashlib
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+from weakref import WeakSet
 
 import numba
 import numpy as np
@@ -38,8 +40,23 @@ class Packed:
     words: Ints
     address: int
     nested: dict[str, "Packed"]
-    checked: int
-    """The `Struct.changes` at which it was last known to be current."""
+    watches: "WeakSet[Watch]" = field(default_factory=WeakSet)
+
+    def expire(self) -> None:
+        for watch in self.watches:
+            watch.current = False
+
+
+class Watch:
+    """`current` until an address or a type of these structs, or of one in them, may no longer hold."""
+
+    def __init__(self, structs: Iterable["Struct"]) -> None:
+        self.current = True
+        waiting = [pack(struct) for struct in structs]
+        while waiting:
+            packed = waiting.pop()
+            packed.watches.add(self)
+            waiting += packed.nested.values()
 
 
 class Struct:
@@ -47,8 +64,6 @@ class Struct:
 
     __slots__ = ("__dict__", "__weakref__", "_packed")
     _packed: Packed | None
-    changes: ClassVar[int] = 0
-    """Rises whenever an address or a type that was handed out may no longer hold."""
 
     def __setattr__(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
@@ -61,7 +76,7 @@ class Struct:
             packed.words[first : first + len(words)] = words
         else:
             object.__setattr__(self, "_packed", None)
-            Struct.changes += 1
+            packed.expire()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self)
@@ -87,18 +102,17 @@ def adopted(old: Any, new: Any) -> Any:
 
 def retire(value: object) -> None:
     """Say that another object takes this one's place, so that whoever holds its address looks again."""
-    if isinstance(value, Struct) and getattr(value, "_packed", None):
-        Struct.changes += 1
+    if isinstance(value, Struct) and (packed := getattr(value, "_packed", None)):
+        packed.expire()
 
 
 def pack(struct: Struct) -> Packed:
     """Its present description."""
     packed: Packed | None = getattr(struct, "_packed", None)
     if packed is not None and (
-        packed.checked == Struct.changes
+        not packed.nested
         or all(pack(getattr(struct, name)) is inner for name, inner in packed.nested.items())
     ):
-        packed.checked = Struct.changes
         return packed
     fields: dict[str, tuple[Any, int]] = {}
     every: list[int] = []
@@ -112,7 +126,7 @@ def pack(struct: Struct) -> Packed:
         _kinds[key] = StructType(type(struct).__name__, fields)
     memory = np.array(every, np.int64)
     nested = {name: pack(value) for name, value in vars(struct).items() if isinstance(value, Struct)}
-    packed = Packed(_kinds[key], memory, memory.ctypes.data, nested, Struct.changes)
+    packed = Packed(_kinds[key], memory, memory.ctypes.data, nested)
     object.__setattr__(struct, "_packed", packed)
     return packed
 

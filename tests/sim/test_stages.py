@@ -44,6 +44,16 @@ def test_a_program_follows_every_assignment():
     assert counter.total[:, 0].tolist() == [113, 0, 113]
 
 
+def test_a_change_leaves_other_programs_as_they_are():
+    ours, theirs, plans = Counter(np.zeros((1, 2)), Rate(1.0)), Counter(np.zeros((1, 2)), Rate(1.0)), []
+    program = Program(lambda: plans.append("asked") or [Stage(count, ours)])
+    for _ in range(2):
+        program(np.arange(1))
+        Stage(count, theirs)(np.arange(1))
+        theirs.rate = Rate(2.0)
+    assert len(plans) == 1
+
+
 def test_a_python_step_may_replace_what_a_later_stage_reads():
     counter = Counter(np.zeros((1, 2)), Rate(1.0))
     Program(
