@@ -46,6 +46,16 @@ class _NoQueuesError(InputError, AttributeError):
 @in_place
 def _take(actions: Ints, worlds: Ints, counts: Ints, chosen: Ints) -> bool:
     """Copy these worlds' actions to `chosen`. Returns whether all are within their heads' `counts`."""
+    if len(worlds) == len(actions):  # as one run, which vectorises
+        given, kept, highest = actions.flat, chosen.flat, np.uint64(0)
+        for k in range(actions.size):
+            kept[k] = action = given[k]
+            highest = max(highest, np.uint64(action))
+        for count in counts:
+            if highest >= np.uint64(count):
+                break
+        else:
+            return True
     valid = True
     for world in worlds:
         for head in range(len(counts)):
