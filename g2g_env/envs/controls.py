@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from g2g_env.sim import (
     SetBatchSize,
 )
 from g2g_env.sim.arrays import Ints
-from g2g_env.sim.components import Component
+from g2g_env.sim.assembly import owner_of
 from g2g_env.sim.stages import Stage, stage
 from g2g_env.sim.structs import Struct
 
@@ -59,11 +58,6 @@ class Control(Block):
         yield from ()
 
 
-def takes_commands_as(component: Any, *kinds: type[Component]) -> bool:
-    """Whether its `apply` is that of one of these classes."""
-    return any(getattr(component.apply, "__func__", None) is kind.apply for kind in kinds)
-
-
 @dataclass
 class _Rungs(Struct):
     top: Ints
@@ -83,7 +77,7 @@ def _choose_rungs(worlds: Ints, thread: int, share: Share, rungs: _Rungs, served
 class BatchControl(Control):
     def __init__(self, datacenter: DatacenterBackend, *, delta: bool) -> None:
         self._datacenter = datacenter
-        self.packaged = takes_commands_as(datacenter, DatacenterBackend, ReplayDatacenter)
+        self.packaged = owner_of(datacenter, "apply") in (DatacenterBackend, ReplayDatacenter)
         self.heads = [
             Head(f"batch:{deployment.name}", site, 3 if delta else len(deployment.ladder), HOLD)
             for deployment, site in zip(datacenter.deployments, datacenter.site_of.tolist(), strict=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from g2g_env.envs.controls import HOLD, Control, Share, takes_commands_as
+from g2g_env.envs.controls import HOLD, Control, Share
 from g2g_env.envs.entries import Entry, Head, Sheet, place_of, put
 from g2g_env.envs.ledger import Ledger
 from g2g_env.envs.reward import Row
@@ -22,6 +22,7 @@ from g2g_env.sim import (
     SetTaps,
 )
 from g2g_env.sim.arrays import Floats, Ints
+from g2g_env.sim.assembly import owner_of
 from g2g_env.sim.stages import Stage, stage
 from g2g_env.sim.structs import Struct
 
@@ -78,7 +79,7 @@ class TapControl(Control):
             raise InputError(
                 "controls=['taps'] needs a feeder with regulators, and a grid backend that has them."
             )
-        self.packaged = takes_commands_as(grid, FeederGrid)
+        self.packaged = owner_of(grid, "apply") is FeederGrid
         sites = _nearest_sites(system, [bus for bus, _ in system.feeder.regulator_buses])
         self.heads = [
             Head(f"tap:{name}", s, 3, HOLD) for name, s in zip(grid.regulator_names, sites, strict=True)

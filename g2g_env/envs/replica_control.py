@@ -10,7 +10,7 @@ import numpy as np
 from g2g_env.datacenter import ReplayDatacenter
 from g2g_env.datacenter.replay_replicas import Orders
 from g2g_env.datacenter.replay_state import ReplayState
-from g2g_env.envs.controls import HOLD, Control, Share, takes_commands_as
+from g2g_env.envs.controls import HOLD, Control, Share
 from g2g_env.envs.entries import Entry, Head, Sheet, place_of, put
 from g2g_env.envs.ledger import Ledger
 from g2g_env.envs.reward import Row
@@ -23,6 +23,7 @@ from g2g_env.sim import (
     ShiftReplicas,
 )
 from g2g_env.sim.arrays import Ints, Records, record
+from g2g_env.sim.assembly import owner_of
 from g2g_env.sim.stages import Stage, stage
 from g2g_env.sim.structs import Struct
 
@@ -89,10 +90,8 @@ class ReplicaControl(Control):
             raise InputError(
                 "controls=['replicas'] needs the packaged datacenter backend, or a subclass of it."
             )
-        self._datacenter, self.packaged = (
-            plant.datacenter,
-            takes_commands_as(plant.datacenter, ReplayDatacenter),
-        )
+        self._datacenter = plant.datacenter
+        self.packaged = owner_of(plant.datacenter, "apply") is ReplayDatacenter
         served, sites = system.deployments, plant.datacenter.site_of.tolist()
         pairs = [(a, b) for a, b in combinations(range(len(served)), 2) if served[a].model == served[b].model]
         self.heads = [Head(f"scale:{d.name}", site, 3, HOLD) for d, site in zip(served, sites, strict=True)]
