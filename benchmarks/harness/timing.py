@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import gymnasium as gym
 import numpy as np
 
-from g2g_env import ENV_IDS, parallel_env
+from g2g_env import ENV_IDS, parallel_env, sb3_vec_env
 
 K = TypeVar("K")
 Clock = Callable[[], float]
@@ -84,6 +84,26 @@ class ParallelPlay:
             env.step(action)
             if not env.agents:
                 env.reset()
+        return clock() - start
+
+
+class SB3Play:
+    """The same for the Stable-Baselines3 adapter."""
+
+    def __init__(self, system: str, worlds: int, **options: Any) -> None:
+        self.env, self._rng = (
+            sb3_vec_env(ENV_IDS[system], worlds, seed=0, **options),
+            np.random.default_rng(0),
+        )
+        self.env.reset()
+        self(3, time.perf_counter)
+
+    def __call__(self, steps: int, clock: Clock) -> float:
+        choices = self.env.action_space.nvec
+        actions = self._rng.integers(choices, size=(steps, self.env.num_envs, len(choices)))
+        start = clock()
+        for action in actions:
+            self.env.step(action)
         return clock() - start
 
 
