@@ -34,9 +34,11 @@ class OutlookState(Struct):
 @part
 def _knot_kw(fleet: Fleet, plan: Floats, rung: Ints, number: int, knot: int) -> float:
     site = fleet.sites[number]
-    power_kw: float = plan[knot, site.first + 2 * number + 1]
-    for d in range(site.first, site.end):
-        power_kw += plan[knot, d + 2 * number + 2] * fleet.points[d, rung[d]].power_kw
+    row, d = np.uint64(knot), np.uint64(site.first)
+    power_kw: float = plan[row, np.uint64(site.first + 2 * number + 1)]
+    while d < site.end:
+        power_kw += plan[row, d + np.uint64(2 * number + 2)] * fleet.points[d, np.uint64(rung[d])].power_kw
+        d += np.uint64(1)
     return power_kw
 
 
@@ -47,26 +49,27 @@ def _look_ahead(
     for world in worlds:
         plan, rung, now_s = state._plans[world], served.rung[world], clock.time_s[world]
         for site in range(len(fleet.sites)):
-            time, knot = int(fleet.sites[site].first) + 2 * site, state._knot[world, site]
-            while plan[knot + 1, time] <= now_s:
+            time, knot = np.uint64(fleet.sites[site].first + 2 * site), state._knot[world, site]
+            while plan[np.uint64(knot + 1), time] <= now_s:
                 knot += 1
-            state._knot[world, site] = knot
+            state._knot[world, site], end_s = knot, plan[np.uint64(knot + 1), time]
             start_kw, end_kw = (
                 _knot_kw(fleet, plan, rung, site, knot),
                 _knot_kw(fleet, plan, rung, site, knot + 1),
             )
-            slope = (end_kw - start_kw) / (plan[knot + 1, time] - plan[knot, time])
-            now_kw, largest_kw = end_kw - slope * (plan[knot + 1, time] - now_s), 0.0
+            slope = (end_kw - start_kw) / (end_s - plan[np.uint64(knot), time])
+            now_kw, largest_kw = end_kw - slope * (end_s - now_s), 0.0
             for horizon in range(len(HORIZONS_S)):
                 until_s = now_s + HORIZONS_S[horizon]
                 while True:
-                    change_kw = end_kw - slope * max(plan[knot + 1, time] - until_s, 0.0) - now_kw
+                    change_kw = end_kw - slope * max(end_s - until_s, 0.0) - now_kw
                     largest_kw = change_kw if abs(change_kw) > abs(largest_kw) else largest_kw
-                    if plan[knot + 1, time] >= until_s:
+                    if end_s >= until_s:
                         break
                     knot += 1
+                    start_s, end_s = end_s, plan[np.uint64(knot + 1), time]
                     start_kw, end_kw = end_kw, _knot_kw(fleet, plan, rung, site, knot + 1)
-                    slope = (end_kw - start_kw) / (plan[knot + 1, time] - plan[knot, time])
+                    slope = (end_kw - start_kw) / (end_s - start_s)
                 state.change_kw[world, site, horizon] = largest_kw
 
 

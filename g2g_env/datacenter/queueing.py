@@ -60,12 +60,22 @@ def _log_ratio(high: float, low: float) -> float:
 
 
 @inline
-def ladder_position(slots: Floats, rung: int, running: float) -> float:
-    """Where `running` requests stand among `slots` (rungs,), in log2 of their number: at `rung` or above."""
+def rung_above(slots: Floats, rung: int, running: float) -> int:
+    """The first rung above `rung` with `slots` (rungs,) for `running` requests, or 0 if they need none."""
     upper = 0
     for candidate in range(len(slots) - 1, 0, -1):  # with no branch, since none could be predicted
-        upper = candidate if (candidate > rung) & (slots[candidate] >= running) else upper
-    above, below = slots[upper], slots[max(upper - 1, 0)]
-    if (running > slots[rung]) & (upper > 0):
-        return upper - _log_ratio(above, running) / _log_ratio(above, below)
-    return float(rung)
+        upper = candidate if (candidate > rung) & (slots[np.uint64(candidate)] >= running) else upper
+    return upper * (running > slots[np.uint64(rung)])
+
+
+@inline
+def share_below(above: float, below: float, running: float) -> float:
+    """How far `running` requests are from the slots `above` toward those `below`, in log2 of their number."""
+    return _log_ratio(above, running) / _log_ratio(above, below)
+
+
+@inline
+def ladder_position(slots: Floats, rung: int, running: float) -> float:
+    """Where `running` requests stand among `slots` (rungs,): at `rung` or above."""
+    upper = rung_above(slots, rung, running)
+    return upper - share_below(slots[upper], slots[upper - 1], running) if upper else float(rung)

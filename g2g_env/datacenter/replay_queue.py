@@ -9,10 +9,11 @@ import numpy as np
 from g2g_env.datacenter.profile import Profile
 from g2g_env.datacenter.queueing import (
     admit,
-    ladder_position,
     mean_demand,
     output_tokens_of,
     reference_tok_s,
+    rung_above,
+    share_below,
     slots_of,
 )
 from g2g_env.datacenter.replay import ReplayDatacenter
@@ -24,10 +25,12 @@ from g2g_env.sim.arrays import Floats, Ints
 from g2g_env.sim.clock import Period
 from g2g_env.sim.components import Readings
 from g2g_env.sim.jit import part
+from g2g_env.sim.native import local_array
 from g2g_env.sim.scenario import DEFAULT_DEMAND
 from g2g_env.sim.series import PackedSeries, SeriesTable, value_at
 from g2g_env.sim.stages import Stage, stage
 from g2g_env.sim.structs import Struct
+from g2g_env.sim.team import SPAN
 
 _FIGURES = ("running", "waiting", "backlog", "demand", "arrivals_per_s", "arrived", "dropped", "waited_s")
 
@@ -77,36 +80,70 @@ def _throughput_tok_s(fleet: Fleet, d: int, position: float) -> float:
     return blend(below.throughput_tok_s, above.throughput_tok_s, position - lower)
 
 
+@part
+def _place(worlds: Ints, d: int, slots: Floats, state: QueueState) -> None:
+    """Set a deployment's `ladder_position`, with the logarithms in a loop that vectorises."""
+    uppers, running = local_array(SPAN, np.int64), local_array(SPAN, np.float64)
+    above, below, shares = (
+        local_array(SPAN, np.float64),
+        local_array(SPAN, np.float64),
+        local_array(SPAN, np.float64),
+    )
+    for row, world in enumerate(worlds):
+        running[row] = state.running[world, d]
+        uppers[row] = upper = rung_above(slots, state.rung[world, d], running[row])
+        above[row], below[row] = slots[np.uint64(upper)], slots[np.uint64(max(upper - 1, 0))]
+    for row in range(len(worlds)):
+        shares[row] = share_below(above[row], below[row], running[row])
+    for row, world in enumerate(worlds):
+        draining, settled = uppers[row] - shares[row], float(state.rung[world, d])
+        state.position[world, d] = draining if uppers[row] else settled
+
+
 @stage
 def _queue(
     worlds: Ints, thread: int, requests: Requests, fleet: Fleet, state: QueueState, clock: Clock
 ) -> None:
-    for world in worlds:
-        now_s = clock.time_s[world]
-        tick_s, state.time_s[world] = max(now_s - state.time_s[world], 0.0), now_s
-        stay_share = max(1 - tick_s / requests.patience_s, 0.0)
-        for d in range(len(requests.slots)):
-            slots, rung, replicas = requests.slots[d], state.rung[world, d], state.replicas[world, d]
-            per_token = state._per_token[world, d]
-            state.demand[world, d] = demand = value_at(state._demands, world, d, now_s)
-            state.arrivals_per_s[world, d] = arrivals_per_s = demand * requests.reference_tok_s[d] * per_token
-            before = state.waiting[world, d]
+    ticks_s, stay_shares = local_array(SPAN, np.float64), local_array(SPAN, np.float64)
+    for row, world in enumerate(worlds):
+        ticks_s[row] = max(clock.time_s[world] - state.time_s[world], 0.0)
+        stay_shares[row], state.time_s[world] = (
+            max(1 - ticks_s[row] / requests.patience_s, 0.0),
+            clock.time_s[world],
+        )
+    for d in range(len(requests.slots)):
+        slots, full_tok_s = requests.slots[d], requests.reference_tok_s[d]
+        for world in worlds:
+            state.demand[world, d] = demand = value_at(state._demands, world, d, clock.time_s[world])
+            state.arrivals_per_s[world, d] = demand * full_tok_s * state._per_token[world, d]
+        for row, world in enumerate(worlds):
+            tick_s, stay_share = ticks_s[row], stay_shares[row]
+            limit, replicas = slots[np.uint64(state.rung[world, d])], state.replicas[world, d]
+            arrivals_per_s, before = state.arrivals_per_s[world, d], state.waiting[world, d]
             if replicas:
-                finished = _throughput_tok_s(fleet, d, state.position[world, d]) * per_token * tick_s
+                finished = (
+                    _throughput_tok_s(fleet, d, state.position[world, d])
+                    * state._per_token[world, d]
+                    * tick_s
+                )
                 running, waiting = admit(
-                    state.running[world, d], before / replicas, finished, slots[rung],
-                    arrivals_per_s * tick_s, stay_share,
-                )  # fmt: skip
+                    state.running[world, d],
+                    before / replicas,
+                    finished,
+                    limit,
+                    arrivals_per_s * tick_s,
+                    stay_share,
+                )
                 state._sharing[world, d], everywhere = replicas, waiting * replicas
             else:
-                running, everywhere = slots[rung], before * stay_share
+                running, everywhere = limit, before * stay_share
                 waiting = everywhere / state._sharing[world, d]
             state.running[world, d], state.waiting[world, d] = running, everywhere
-            state.position[world, d] = ladder_position(slots, rung, running)
             state.backlog[world, d] = waiting * state._per_waiting[world, d]
             state.arrived[world, d] += arrivals_per_s * tick_s * replicas
             state.dropped[world, d] += before * (1 - stay_share)
             state.waited_s[world, d] += everywhere * tick_s
+        _place(worlds, d, slots, state)
 
 
 class QueueingDatacenter(ReplayDatacenter):

@@ -83,17 +83,20 @@ def _change(state: ReplayState, world: int, d: int, by: int) -> None:
 
 @stage
 def carry_out(worlds: Ints, thread: int, fleet: Fleet, state: ReplayState, orders: Orders) -> None:
-    gpus = fleet.gpus_per_replica
-    for d in range(len(gpus)):  # stops come first, since they free GPUs for the starts
-        for world in worlds:
-            _change(state, world, d, max(min(orders.scale[world, d], 0), -_wanted(state, world, d)))
-    for number, site in enumerate(fleet.sites):
-        for world in worlds:
-            free_gpus = _free_gpus(fleet, state, world, number)
-            for d in range(site.first, site.end):
-                started = _fitting(max(orders.scale[world, d], 0), free_gpus, gpus[d])
+    gpus, free = fleet.gpus_per_replica, local_array(SPAN, np.int64)
+    for site in fleet.sites:
+        free[: len(worlds)] = site.gpus
+        for d in range(site.first, site.end):  # stops come first, since they free GPUs for the starts
+            for row, world in enumerate(worlds):
+                wanted = _wanted(state, world, d)
+                stopped = min(max(-orders.scale[world, d], 0), wanted)
+                _change(state, world, d, -stopped)
+                free[row] -= (wanted - stopped) * gpus[d]
+        for d in range(site.first, site.end):
+            for row, world in enumerate(worlds):
+                started = _fitting(max(orders.scale[world, d], 0), free[row], gpus[d])
                 _change(state, world, d, started)
-                free_gpus -= started * gpus[d]
+                free[row] -= started * gpus[d]
     for pair in range(len(orders.pairs)):
         for world in worlds:
             count = orders.shift[world, pair]

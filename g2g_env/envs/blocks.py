@@ -71,10 +71,10 @@ def _voltages(worlds: Ints, thread: int, sheet: Sheet, layout: _Zones, grid: Gri
 
 @stage
 def _read_zones(worlds: Ints, thread: int, layout: _Zones, sensed: GridState) -> None:
-    for world in worlds:
-        for zone in range(len(layout.edges) - 1):
-            nodes = sensed.voltages_pu[world, layout.edges[zone] : layout.edges[zone + 1]]
-            summarise(nodes, 0.0, layout.zones[world, zone])
+    for zone in range(len(layout.edges) - 1):
+        first, end = np.uint64(layout.edges[zone]), np.uint64(layout.edges[zone + 1])
+        for world in worlds:
+            summarise(sensed.voltages_pu[world, first:end], 0.0, layout.zones[world, zone])
 
 
 @stage

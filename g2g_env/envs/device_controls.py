@@ -48,11 +48,17 @@ class _Taps(Struct):
 @stage
 def _choose_taps(worlds: Ints, thread: int, share: Share, taps: _Taps, grid: GridState) -> None:
     target = grid.taps if share.direct else taps.wanted
-    for world in worlds:
-        for regulator in range(len(taps.sites)):
+    for regulator in range(len(taps.sites)):
+        head, lowest, highest = (
+            np.uint64(share.first + regulator),
+            taps.lowest[regulator],
+            taps.highest[regulator],
+        )
+        for world in worlds:
             taps.before[world, regulator] = tap = grid.taps[world, regulator]
-            wanted = tap + share.choices.chosen[world, share.first + regulator] - HOLD
-            target[world, regulator] = min(max(wanted, taps.lowest[regulator]), taps.highest[regulator])
+            target[world, regulator] = min(
+                max(tap + share.choices.chosen[world, head] - HOLD, lowest), highest
+            )
 
 
 @stage

@@ -46,13 +46,16 @@ class _Replicas(Struct):
 @stage
 def _order(worlds: Ints, thread: int, share: Share, replicas: _Replicas, served: ReplayState) -> None:
     orders, units = replicas.orders, replicas.units
-    for world in worlds:
-        chosen = share.choices.chosen[world, share.first :]
-        for d in range(len(units)):
+    chosen = share.choices.chosen
+    for d, unit in enumerate(units):
+        head, step = np.uint64(share.first + d), unit.step
+        for world in worlds:
             replicas.before[world, d] = served.added[world, d]
-            orders.scale[world, d] = (chosen[d] - HOLD) * units[d].step
-        for pair in range(len(orders.pairs)):
-            orders.shift[world, pair] = (chosen[len(units) + pair] - HOLD) * units[orders.pairs[pair, 0]].step
+            orders.scale[world, d] = (chosen[world, head] - HOLD) * step
+    for pair in range(len(orders.pairs)):
+        head, step = np.uint64(share.first + len(units) + pair), units[orders.pairs[pair, 0]].step
+        for world in worlds:
+            orders.shift[world, pair] = (chosen[world, head] - HOLD) * step
 
 
 @stage
@@ -67,8 +70,9 @@ def _observe(worlds: Ints, thread: int, sheet: Sheet, replicas: _Replicas, serve
 def _charge(
     worlds: Ints, thread: int, row: Row, ledger: Ledger, replicas: _Replicas, served: ReplayState
 ) -> None:
-    for world in worlds:
-        for d, unit in enumerate(replicas.units):
+    for d, unit in enumerate(replicas.units):
+        costs, site = ledger.by_site[row.index], np.uint64(unit.site)
+        for world in worlds:
             missing = served.scheduled[world, d] - served.replicas[world, d]
             own_short = short = max(missing, 0)
             other = unit.next_alike
@@ -79,7 +83,7 @@ def _charge(
             shed = own_short * max(missing, 0) / max(short, 1)
             moved = abs(served.added[world, d] - replicas.before[world, d])
             cost = replicas.move_weight * moved + replicas.shed_weight * shed
-            ledger.by_site[row.index, world, unit.site] -= cost / unit.nominal
+            costs[world, site] -= cost / unit.nominal
 
 
 class ReplicaControl(Control):

@@ -119,9 +119,10 @@ def _score_service(
 @stage
 def clear(worlds: Ints, thread: int, row: Row, ledger: Ledger) -> None:
     """Make room for a part that later stages add up."""
-    for world in worlds:
-        for site in range(ledger.by_site.shape[2]):
-            ledger.by_site[row.index, world, site] = 0.0
+    part = ledger.by_site[row.index]
+    for site in range(part.shape[1]):
+        for world in worlds:
+            part[world, site] = 0.0
 
 
 @stage
@@ -134,9 +135,10 @@ def _charge_waiting(
     ledger: Ledger,
     served: QueueState,
 ) -> None:
-    for world in worlds:
-        for d, deployment in enumerate(ladders.deployments):
-            ledger.by_site[row.index, world, deployment.site] -= weights.waiting * served.backlog[world, d]
+    for d, deployment in enumerate(ladders.deployments):
+        part, site = ledger.by_site[row.index], np.uint64(deployment.site)
+        for world in worlds:
+            part[world, site] -= weights.waiting * served.backlog[world, d]
 
 
 @stage
