@@ -63,7 +63,7 @@ def _voltages(worlds: Ints, thread: int, sheet: Sheet, layout: _Zones, grid: Gri
         for world in worlds if first < end else worlds[:0]:
             nodes, out = (
                 grid.voltages_pu[world, first:end],
-                sheet.observations[world, sheet.places[first].column :],
+                sheet.page.observations[world, sheet.places[first].column :],
             )
             for node in range(len(nodes)):
                 out[node] = min(max(nodes[node], 0.0), MOST_PU)

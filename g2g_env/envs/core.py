@@ -163,7 +163,7 @@ class Core:
         """A fresh array (worlds, entries), in the task's own layout or in another."""
         if self._observed and observer is None:
             self._observed = False
-            return self.task.observer.observations.copy()
+            return self.task.observer.take()
         return (observer or self.task.observer).observe()
 
     @property

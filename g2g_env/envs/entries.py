@@ -37,11 +37,16 @@ class Entry(NamedTuple):
 
 
 @dataclass
+class Page(Struct):
+    observations: Singles
+    """(worlds, all entries)."""
+
+
+@dataclass
 class Sheet(Struct):
     """Where a block writes."""
 
-    observations: Singles
-    """(worlds, all entries)."""
+    page: Page
     places: Records
     """The `column`, `low` and `high` of each of the block's entries."""
 
@@ -56,7 +61,7 @@ def place_of(sheet: Sheet, entry: int) -> Place:
 @part
 def put(sheet: Sheet, world: int, place: Place, value: float) -> None:
     column, low, high = place
-    sheet.observations[world, column] = min(max(value, low), high)
+    sheet.page.observations[world, column] = min(max(value, low), high)
 
 
 @dataclass

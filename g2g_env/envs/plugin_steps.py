@@ -104,4 +104,4 @@ class FeatureBlock(Block):
             feature.observe(self._view), worlds, self._shapes, f"{type(feature).__name__}.observe"
         )
         clipped = values[:, self._sources].clip(places["low"], places["high"])
-        sheet.observations[worlds[:, None], places["column"]] = clipped
+        sheet.page.observations[worlds[:, None], places["column"]] = clipped
