@@ -10,7 +10,7 @@ import argparse
 import sys
 import time
 
-from harness.timing import WORLDS, Plan, RandomPlay, SB3Play, interleaved, one_core, windows
+from harness.timing import WORLDS, Contestant, Plan, RandomPlay, SB3Play, interleaved, one_core, windows
 
 from g2g_env.ids import PAPER_SYSTEMS
 
@@ -33,7 +33,7 @@ def main() -> int:
     parser.add_argument("--steps", type=int, default=2048, help="of each contestant (default 2048)")
     steps, options, met = parser.parse_args().steps, windows(Plan()), []
     for system in PAPER_SYSTEMS:
-        plays = {
+        plays: dict[str, Contestant] = {
             "sb3": SB3Play(system, WORLDS, **options),
             "vector": RandomPlay(system, WORLDS, **options),
             "own": without_core(system),

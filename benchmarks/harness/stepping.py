@@ -35,6 +35,8 @@ WORLD_COUNTS = (1, 4, 16, 64, WORLDS, 1024, MANY_WORLDS)
 PEER_AGREEMENT_PU = 0.004
 """The most that a node's mean voltage may differ. The peer's phases are not quite balanced."""
 _COMPARED_STEPS = 100
+_FEW_WORLDS_REPEATS = 5
+"""Their episode takes under a second of wall time, in which a single stall of the machine would show."""
 _CONTROLS = ("taps", "storage", "replicas")
 _PARTS = {
     "grid.solver": "power flow",
@@ -138,7 +140,8 @@ def by_threads(name: str, plan: Plan) -> dict[str, Any]:
     few, many = _one_and_two_threads(name, WORLDS), _one_and_two_threads(name, MANY_WORLDS)
 
     def timed(contestants: dict[str, Contestant], worlds: int, steps: int) -> dict[str, float]:
-        step_us = interleaved(contestants, steps, plan.rounds // 2, time.perf_counter)
+        repeats = _FEW_WORLDS_REPEATS if worlds == WORLDS else 1
+        step_us = interleaved(contestants, repeats * steps, repeats * plan.rounds // 2, time.perf_counter)
         return {key: us / worlds for key, us in step_us.items()}
 
     # In the same rounds, since a virtual machine's cores move about its host.

@@ -91,10 +91,8 @@ class SB3Play:
     """The same for the Stable-Baselines3 adapter."""
 
     def __init__(self, system: str, worlds: int, **options: Any) -> None:
-        self.env, self._rng = (
-            sb3_vec_env(ENV_IDS[system], worlds, seed=0, **options),
-            np.random.default_rng(0),
-        )
+        self.env: Any = sb3_vec_env(ENV_IDS[system], worlds, seed=0, **options)
+        self._rng = np.random.default_rng(0)
         self.env.reset()
         self(3, time.perf_counter)
 

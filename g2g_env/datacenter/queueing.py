@@ -65,7 +65,7 @@ def rung_above(slots: Floats, rung: int, running: float) -> int:
     upper = 0
     for candidate in range(len(slots) - 1, 0, -1):  # with no branch, since none could be predicted
         upper = candidate if (candidate > rung) & (slots[np.uint64(candidate)] >= running) else upper
-    return upper * (running > slots[np.uint64(rung)])
+    return upper if running > slots[np.uint64(rung)] else 0
 
 
 @inline

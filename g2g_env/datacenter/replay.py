@@ -113,7 +113,7 @@ class ReplayDatacenter(DatacenterBackend, CompiledDevice):
             if pair[0] == pair[1] or (count < 0).any():
                 raise InputError(f"{command!r} needs two different sites and a count that is not negative.")
             shift[worlds] = count.clip(max=_MOST_ORDERED)
-        self.carry_out(Orders(scale, np.array([pair], np.int64), shift))(worlds)
+        self.carry_out(Orders(scale, np.array([pair], np.int64), shift))(np.arange(len(scale))[worlds])
 
     def carry_out(self, orders: Orders) -> Stage:
         """What `apply` does with the commands about replicas."""

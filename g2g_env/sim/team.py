@@ -21,11 +21,9 @@ BLOCK = 16
 SPAN = 4 * BLOCK
 """The most worlds that a stage is given. They go through all stages before the next begin."""
 
-_NO_WORLD = np.uint64(2**32 - 1)
 _LINE = 16  # words between counters, so that each has cache lines of its own
 _IDLE_TURNS, _IDLE_S = 2_000_000, 0.1
 _SOLO_EVERY = 200
-_FIRST_CREDIT_S, _MOST_CREDIT_S, _REST_S = 0.015, 0.05, 0.25
 
 
 @dataclass
@@ -53,7 +51,9 @@ def _blocks(worlds: Ints) -> int:
 def _run(table: Ints, worlds: Ints, thread: int) -> None:
     own = local_array(SPAN, np.uint32)[: len(worlds)]
     for row in range(len(own)):
-        own[row] = min(np.uint64(worlds[row]), _NO_WORLD)
+        own[row] = worlds[row]
+        if own[row] != worlds[row]:
+            raise IndexError("There is no world of this number.")
     for row in range(len(table)):
         call(table[row], own, thread)
 
@@ -113,6 +113,29 @@ def _help(board: Board, thread: int) -> None:
         idle = 0 if offered and _take_blocks(board, thread) else idle + 1
 
 
+class Account:
+    """The time that threads have saved. A helper that loses its core holds up the whole pass.
+
+    When the credit is spent they rest: briefly at first, since the host of a virtual machine takes a core
+    only for a moment, and for longer each time until they pay again.
+    """
+
+    _FIRST_S, _PROVEN_S, _MOST_S = 0.005, 0.02, 0.04
+    _SHORTEST_REST_S, _LONGEST_REST_S = 0.008, 0.5
+
+    def __init__(self) -> None:
+        self.resting_until_s = 0.0
+        self._credit_s, self._rest_s = self._FIRST_S, self._SHORTEST_REST_S
+
+    def enter(self, saved_s: float, now_s: float) -> None:
+        self._credit_s = min(self._credit_s + saved_s, self._MOST_S)
+        if self._credit_s >= self._PROVEN_S:
+            self._rest_s = self._SHORTEST_REST_S
+        elif self._credit_s < 0:
+            self._credit_s, self.resting_until_s = self._FIRST_S, now_s + self._rest_s
+            self._rest_s = min(4 * self._rest_s, self._LONGEST_REST_S)
+
+
 class Team:
     """Runs one table of stages on up to `worlds` worlds. No result depends on the thread."""
 
@@ -126,13 +149,13 @@ class Team:
         self._helpers: dict[int, tuple[Thread, Event]] = {}
         self._awake: set[int] = set()
         self._errors: list[Exception] = []
-        self._runs, self._world_s, self._credit_s, self._resting_until = 0, 0.0, _FIRST_CREDIT_S, 0.0
+        self._runs, self._world_s, self._account = 0, 0.0, Account()
         _lead(self._board, counts[:0], True)  # compiled here, so that any later error is a block's
 
     def run(self, worlds: Ints) -> None:
         board, began = self._board, perf_counter()
         self._runs += 1
-        if self._runs % _SOLO_EVERY == 1 or began < self._resting_until or board.threads == 1:
+        if self._runs % _SOLO_EVERY == 1 or began < self._account.resting_until_s or board.threads == 1:
             began = thread_time()
             run_alone(board.table, worlds)
             self._world_s = (thread_time() - began) / len(worlds) or self._world_s
@@ -140,11 +163,8 @@ class Team:
         if len(self._awake) < board.threads - 1 or self._runs % _SOLO_EVERY == 2:
             self._wake()
         self._work(worlds)
-        # A helper that loses its core to another process holds up the whole pass.
         now = perf_counter()
-        self._credit_s = min(self._credit_s + self._world_s * len(worlds) - (now - began), _MOST_CREDIT_S)
-        if self._credit_s < 0:
-            self._credit_s, self._resting_until = _FIRST_CREDIT_S, now + _REST_S
+        self._account.enter(self._world_s * len(worlds) - (now - began), now)
 
     def _work(self, worlds: Ints) -> None:
         begin = True

@@ -7,6 +7,7 @@ import pytest
 
 from g2g_env.sim.stages import Program, Stage, stage
 from g2g_env.sim.structs import Struct
+from g2g_env.sim.team import Account
 
 
 @dataclass
@@ -54,6 +55,11 @@ def test_a_change_leaves_other_programs_as_they_are():
     assert len(plans) == 1
 
 
+def test_no_stage_is_given_a_negative_world():
+    with pytest.raises(IndexError, match="no world"):
+        Stage(count, Counter(np.zeros((1, 2)), Rate(1.0)))(np.array([-1]))
+
+
 def test_a_python_step_may_replace_what_a_later_stage_reads():
     counter = Counter(np.zeros((1, 2)), Rate(1.0))
     Program(
@@ -82,3 +88,11 @@ def test_each_world_is_taken_once_and_errors_reach_the_caller(threads):
     for _ in range(3):
         with pytest.raises(ValueError, match="negative"):
             program(worlds)
+
+
+def test_threads_rest_for_longer_each_time_until_they_pay_again():
+    account, rests_s = Account(), []
+    for saved_s in (-1, -1, -1, -1, -1, 1, -1):
+        account.enter(saved_s, 0.0)
+        rests_s += [account.resting_until_s] * (saved_s < 0)
+    assert rests_s == pytest.approx([0.008, 0.032, 0.128, 0.5, 0.5, 0.008])
