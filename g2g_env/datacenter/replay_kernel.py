@@ -11,7 +11,7 @@ from g2g_env.datacenter.replay_state import Fleet, ReplayState
 from g2g_env.datacenter.training import synthetic_share
 from g2g_env.sim import Clock
 from g2g_env.sim.arrays import Floats, Ints, Keys
-from g2g_env.sim.jit import part
+from g2g_env.sim.jit import in_place, part
 from g2g_env.sim.native import local_array
 from g2g_env.sim.noise import JOB_STREAM, OFFSET_STREAM, cell_share, mix, normal_at, uniform
 from g2g_env.sim.series import value_at
@@ -60,13 +60,10 @@ def _serve(
 
     Between two rungs, both are drawn with the same luck and then blended.
     """
-    keys, power_draws, itl_draws = (
-        local_array(BLOCK, np.uint64),
-        local_array(BLOCK, np.float64),
-        local_array(BLOCK, np.float64),
-    )
+    keys = local_array(BLOCK, np.uint64)
+    power_draws, itl_draws = local_array(BLOCK, np.float64), local_array(BLOCK, np.float64)
     _draw(tick_keys, 2 * d, keys, power_draws, len(block))
-    _draw(tick_keys, 2 * d + 1, keys, itl_draws, len(block))
+    _draw(tick_keys, 2 * d + 1, keys, itl_draws, len(block))  # last, since `_redraw_few` needs its keys
     points, few = fleet.points[d], False
     for row in range(len(block)):
         world = block[row]
@@ -94,7 +91,7 @@ def _serve(
         _redraw_few(block, d, fleet, state, keys)
 
 
-@part
+@in_place(inlined=False)
 def _redraw_few(block: Ints, d: Any, fleet: Fleet, state: ReplayState, keys: Keys) -> None:
     """Replace the latency in those worlds whose replicas are too few for their mean to be normal."""
     rungs, counts = local_array(BLOCK, np.int64), local_array(BLOCK, np.int64)
@@ -135,9 +132,10 @@ def _train(world: int, deployments: int, state: ReplayState, now_s: float, tick_
 def replay(worlds: Ints, thread: int, fleet: Fleet, state: ReplayState, clock: Clock) -> None:
     deployments = len(fleet.site_of)
     tick_keys, site_kw = local_array(BLOCK, np.uint64), local_array(BLOCK, np.float64)
+    for row in range(BLOCK):
+        tick_keys[row] = 0
     for first in range(0, len(worlds), BLOCK):
         block = worlds[first : first + BLOCK]
-        tick_keys[:] = 0
         for row, world in enumerate(block):
             tick_keys[row] = mix(np.uint64(state.seeds[world]), int(clock.time_s[world] * 1e6 + 0.5))
         for number, site in enumerate(fleet.sites):

@@ -42,7 +42,8 @@ def _evict(fleet: Fleet, state: ReplayState, world: int, first: int, end: int, e
 def schedule(worlds: Ints, thread: int, fleet: Fleet, state: ReplayState, clock: Clock) -> None:
     used_gpus = local_array(SPAN, np.int64)
     for site in fleet.sites:
-        used_gpus[: len(worlds)] = 0
+        for row in range(len(worlds)):
+            used_gpus[row] = 0
         for d in range(site.first, site.end):
             gpus = fleet.gpus_per_replica[d]
             for row, world in enumerate(worlds):
@@ -85,7 +86,8 @@ def _change(state: ReplayState, world: int, d: int, by: int) -> None:
 def carry_out(worlds: Ints, thread: int, fleet: Fleet, state: ReplayState, orders: Orders) -> None:
     gpus, free = fleet.gpus_per_replica, local_array(SPAN, np.int64)
     for site in fleet.sites:
-        free[: len(worlds)] = site.gpus
+        for row in range(len(worlds)):
+            free[row] = site.gpus
         for d in range(site.first, site.end):  # stops come first, since they free GPUs for the starts
             for row, world in enumerate(worlds):
                 wanted = _wanted(state, world, d)
