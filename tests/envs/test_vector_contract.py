@@ -154,3 +154,13 @@ def test_frameskip_is_refused_in_the_words_that_torchrl_waits_for():
         gym.make(SMALL, frameskip=1)
     with pytest.raises(InputError):
         gym.make_vec(SMALL, frameskip=1)
+
+
+def test_observations_that_are_handed_over_equal_copies_and_stay_as_they_are(monkeypatch):
+    runs = []
+    for most_copied_bytes in (2**30, 0):
+        monkeypatch.setattr("g2g_env.envs.observation._MOST_COPIED_BYTES", most_copied_bytes)
+        envs = gym.make_vec(SMALL, 3, **APART)
+        actions = np.ones(envs.action_space.shape, np.int64)
+        runs.append([envs.reset(seed=0)[0], *(envs.step(actions)[0] for _ in range(7))])
+    np.testing.assert_array_equal(*runs)
