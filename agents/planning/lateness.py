@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from g2g_env.datacenter.profile import LatencyMixture
-from g2g_env.datacenter.replay_kernel import MOST_EXACT_REPLICAS
+from g2g_env.datacenter.replay_latency import MOST_EXACT_REPLICAS
 from g2g_env.sim.arrays import Floats
 
 _CELLS_PER_TARGET = 64

@@ -1,5 +1,6 @@
 """Contestants, and the interleaved rounds that time them side by side."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -113,9 +114,14 @@ def windows(plan: Plan) -> dict[str, Any]:
 def interleaved(contestants: Mapping[K, Contestant], steps: int, rounds: int, clock: Clock) -> dict[K, float]:
     """Each one's microseconds per step. They take turns, so that a busy spell of the machine hits all."""
     spent_s = dict.fromkeys(contestants, 0.0)
-    for turn in np.array_split(range(steps), rounds):
-        for name, contestant in contestants.items():
-            spent_s[name] += contestant(len(turn), clock)
+    # Or a collection of all that earlier sections left, a quarter of a second, falls on one by chance.
+    gc.freeze()
+    try:
+        for turn in np.array_split(range(steps), rounds):
+            for name, contestant in contestants.items():
+                spent_s[name] += contestant(len(turn), clock)
+    finally:
+        gc.unfreeze()
     return {name: seconds / steps * 1e6 for name, seconds in spent_s.items()}
 
 

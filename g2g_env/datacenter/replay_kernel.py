@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from g2g_env.datacenter.replay_latency import MOST_EXACT_REPLICAS as MOST_EXACT_REPLICAS
-from g2g_env.datacenter.replay_latency import draw_itl_s
+from g2g_env.datacenter.replay_latency import MOST_EXACT_REPLICAS, draw_itl_s
 from g2g_env.datacenter.replay_state import Fleet, ReplayState
 from g2g_env.datacenter.training import synthetic_share
 from g2g_env.sim import Clock
