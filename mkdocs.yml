@@ -76,6 +76,7 @@ nav:
   - Results:
       - Standings: repository/leaderboard/README.md
       - Beside the paper: results.md
+      - The learners: learners.md
       - Performance: performance.md
   - Reference:
       - Feeder files: feeders.md

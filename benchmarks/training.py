@@ -4,7 +4,8 @@ python benchmarks/training.py [default] [quick] [flat] [every-second]
 
 `default`, `quick` and `flat` are `ppo`, `ppo-quick` and `ppo-flat`. `every-second` is the last with a
 decision at each of 2M steps, so that holding decisions does not flatter the count of steps. Only the flat
-network has a target for the simulator's share. The exit code is 1 if a target is missed.
+network has a target for the simulator's share. `quick`, with its start and its report's agents, must take at
+most a quarter of `flat`'s training alone. The exit code is 1 if a target is missed.
 """
 
 import argparse
@@ -14,8 +15,9 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
-from g2g_env.benchmark.run_record import RECORD_FILE, load_record
+from g2g_env.benchmark.run_record import RECORD_FILE, RunRecord, load_record
 
 CASES = {
     "default": [],
@@ -24,10 +26,17 @@ CASES = {
     "every-second": ["agent=ppo-flat", "agent.hold_s=1", "agent.steps=2000000"],
 }
 MOST_SIMULATOR_SHARE, STEPS, MOST_S = 0.15, 2_000_000, 180
+LEAST_QUICK_SCORE, MOST_QUICK_SHARE = 0.8, 0.25
 
 
-def measure(name: str) -> bool:
-    """Train in a process of its own, and print the figures. Returns whether they meet the targets."""
+class Run(NamedTuple):
+    record: RunRecord
+    wall_s: float
+    met: bool
+
+
+def measure(name: str) -> Run:
+    """Train in a process of its own, and print the figures."""
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "g2g_env.cli", "train", "env=ieee13-1dc", f"out={out}", *CASES[name]]
         began, before = time.perf_counter(), os.times()
@@ -44,7 +53,7 @@ def measure(name: str) -> bool:
         f"  per {STEPS:,} steps: {scaled_s:.0f} s (target: under {MOST_S} s)",
         flush=True,
     )
-    return share < most_share and scaled_s < MOST_S
+    return Run(record, wall_s, share < most_share and scaled_s < MOST_S)
 
 
 def main() -> int:
@@ -53,7 +62,12 @@ def main() -> int:
     names = parser.parse_args().cases or list(CASES)
     for name in set(names) - set(CASES):
         parser.error(f"unknown case {name!r}. Valid choices: {', '.join(CASES)}.")
-    met = [measure(name) for name in names]
+    runs = {name: measure(name) for name in names}
+    met = [run.met for run in runs.values()]
+    if {"quick", "flat"} <= runs.keys():
+        quick, share = runs["quick"].record, runs["quick"].wall_s / runs["flat"].record.wall_s
+        print(f"quick over flat: {share:.2f} of the time (target: at most {MOST_QUICK_SHARE})")
+        met.append(share <= MOST_QUICK_SHARE and quick.score(quick.best) >= LEAST_QUICK_SCORE)
     return 0 if all(met) else 1
 
 

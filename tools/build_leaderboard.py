@@ -15,21 +15,22 @@ from pathlib import Path
 import numpy as np
 from joblib import Parallel, delayed
 
+from g2g_agents.ppo.policy import RELEASE
 from g2g_env import cli
 from g2g_env.benchmark.entrants import agent_entrant, agent_of, policy_entrant
 from g2g_env.benchmark.evaluation import Failure, evaluate
 from g2g_env.benchmark.result import Entrant, load_result
 from g2g_env.benchmark.trial import Trial, plan_trial
 from g2g_env.errors import InputError
-from g2g_env.ids import ENV_IDS, IDEAL_SYSTEMS, PAPER_SYSTEMS
+from g2g_env.ids import ENV_IDS, IDEAL_SYSTEMS
 
 LEADERBOARD = Path(__file__).resolve().parent.parent / "leaderboard"
 SPLITS = ("test", "stress")
-EVERYWHERE = ("none", "fixed-128", "fixed-min", "droop", "ofo", "rule", "mpc", "oracle")
+EVERYWHERE = ("none", "fixed-128", "fixed-min", "droop", "ofo", "rule", "mpc", "oracle", "generalist")
 IDEAL = ("ofo-tuned",)  # on a Field task, `ofo` itself is tuned
 SEVERAL_SITES = ("droop-local", "ofo-local")
-DECENTRALISED = ("ippo", "mappo")
-PPO, TRAINING_SEEDS = "ppo", 5
+LEARNERS = {name: f"{RELEASE}/{name}" for name in ("ppo", "ippo", "mappo")} | {"ppo-flat": "ppo"}
+"""How each one's files in policies/ begin. Those of `ppo-flat` are the first release's."""
 TRACES, FIELD_TRACES, TRACE_POINTS = 2, 1, 120  # coarse, to keep the committed files small
 ROUNDING, LEAST_SIZES = 1e-4, {"episode_return": 500, "voltage_violation_pu_s": 10}
 """The solver's single precision moves a metric by less than this share of its size, or of these."""
@@ -37,15 +38,11 @@ ROUNDING, LEAST_SIZES = 1e-4, {"episode_return": 500, "voltage_violation_pu_s": 
 
 def lineup(system: str, folder: Path) -> Iterator[tuple[str, Path | None]]:
     """Each entry on a system, with its policy file if it has one for each training seed."""
-    several, paper = "-1dc" not in system, system in PAPER_SYSTEMS
-    agents = EVERYWHERE + IDEAL * (system in IDEAL_SYSTEMS) + SEVERAL_SITES * several
-    for agent in agents + DECENTRALISED * (several and paper):
+    for agent in EVERYWHERE + IDEAL * (system in IDEAL_SYSTEMS) + SEVERAL_SITES * ("-1dc" not in system):
         yield agent, None
-    if paper:
-        policies = sorted((folder / "policies").glob(f"{PPO}-{system}-seed*.safetensors"))
-        if len(policies) != TRAINING_SEEDS:
-            print(f"{system}: found {len(policies)} of {TRAINING_SEEDS} PPO policies.", file=sys.stderr)
-        yield from ((PPO, policy) for policy in policies)
+    for agent, pattern in LEARNERS.items():
+        policies = (folder / "policies").glob(f"{pattern}-{system}-seed*.safetensors")
+        yield from ((agent, policy) for policy in sorted(policies))
 
 
 def is_current(path: Path, entrant: Entrant, trial: Trial) -> bool:
@@ -64,7 +61,7 @@ def is_current(path: Path, entrant: Entrant, trial: Trial) -> bool:
 
 def refresh(folder: Path, system: str, split: str, agent: str, policy: Path | None, redo: bool) -> str:
     """Bring one result up to date, and say what was done."""
-    name = agent if policy is None else policy.stem.replace(f"-{system}", "")
+    name = agent if policy is None else f"{agent}-{policy.stem.rpartition('-')[2]}"
     path = folder / "results" / system / f"{split}-{name}.json"
     try:
         entrant = agent_entrant(agent) if policy is None else policy_entrant(policy, agent, name)
@@ -72,6 +69,7 @@ def refresh(folder: Path, system: str, split: str, agent: str, policy: Path | No
         if not redo and is_current(path, entrant, trial):
             return f"kept    {system} {split} {name}"
         traces = TRACES if system in IDEAL_SYSTEMS else FIELD_TRACES
+        traces *= policy is None or name.endswith("-seed1")
         evaluate(entrant, trial, traces=traces, trace_points=TRACE_POINTS).save(path)
     except Exception as error:
         return f"FAILED  {system} {split} {name}: {Failure.of(name, error).summary}"
@@ -79,7 +77,7 @@ def refresh(folder: Path, system: str, split: str, agent: str, policy: Path | No
 
 
 def main(argv: list[str] | None = None) -> int:
-    agents = [*EVERYWHERE, *IDEAL, *SEVERAL_SITES, *DECENTRALISED, PPO]
+    agents = [*EVERYWHERE, *IDEAL, *SEVERAL_SITES, *LEARNERS]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     for name, choices in (("envs", list(ENV_IDS)), ("agents", agents), ("splits", list(SPLITS))):
         parser.add_argument(

@@ -22,6 +22,7 @@ TASKS = [
     {"system": "ieee13-1dc"},
     {"system": "ieee13-4dc", "reward": {**TOKENS, "voltage": 20_000, "switching": 0.2}},
     {"system": "ieee34-2dc"},
+    {"system": "ieee34-4dc"},
     {"system": "ieee34-1dc", "reward": {**TOKENS, "voltage": 5_000, "switching": 0.12}},
     {"system": "ieee123-4dc"},
     {"system": "ieee123-1dc", "reward": {**TOKENS, "voltage": 30_000, "switching": 0.3}},
@@ -29,7 +30,7 @@ TASKS = [
     {"system": "ieee34-2dc-field"},
     {"system": "ieee123-4dc-field"},
 ]
-RECIPE = TrainingRecipe.shared(steps=10_000_000, worlds=64, minibatch=4608)
+RECIPE = TrainingRecipe.shared(steps=15_000_000, worlds=64, minibatch=5120)
 """Its steps and worlds are each task's."""
 KIND, SAVE_EVERY = "generalist-checkpoint", 10
 

@@ -1,49 +1,50 @@
-"""Train the packaged policies and the leaderboard's five seeds, with the recipes that made them.
+"""Train the leaderboard's policies with the default recipes, and package each one's best seed on `val`.
 
 Run it again after an interruption: finished runs are kept, and the others resume. The seeds go to
-leaderboard/policies/, and each system's best on `val` to agents/ppo/shipped/.
+leaderboard/policies/, and the best to agents/ppo/shipped/, each in this release's folder.
 """
 
 import argparse
-import subprocess
-import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from g2g_agents.ppo.policy import POLICY_FILE
+from joblib import Parallel, delayed
+
+from g2g_agents.ppo.policy import POLICY_FILE, RELEASE, SHIPPED_WITH
+from g2g_env import cli
 from g2g_env.benchmark.run_record import RECORD_FILE, load_record
 from g2g_env.files.text import write_atomic
-from g2g_env.ids import PAPER_SYSTEMS
+from g2g_env.ids import ENV_IDS, FIELD_SYSTEMS, PAPER_SYSTEMS
 
 ROOT = Path(__file__).resolve().parents[1]
-SEEDS = {("ppo", system): range(1, 6) for system in PAPER_SYSTEMS} | {
-    (algorithm, system): range(1, 2)
+MAIN_SYSTEMS = (*PAPER_SYSTEMS, *FIELD_SYSTEMS)
+SEEDS = {("ppo", system): 5 if system in MAIN_SYSTEMS else 3 for system in ENV_IDS} | {
+    (algorithm, system): 3
     for algorithm in ("ippo", "mappo")
-    for system in ("ieee34-2dc", "ieee123-4dc")
+    for system in MAIN_SYSTEMS
+    if "-1dc" not in system
 }
 
 
-def train(algorithm: str, system: str, seed: int, runs: Path) -> Path:
-    out = runs / f"{algorithm}-{system}-seed{seed}"
-    agent = "ppo-flat" if algorithm == "ppo" else algorithm
-    arguments = [f"agent={agent}", f"env={system}", f"seed={seed}", "references=[]", f"out={out}"]
-    subprocess.run([sys.executable, "-m", "g2g_env.cli", "train", *arguments], check=True)
-    return out
+def train(algorithm: str, system: str, seed: int, out: Path) -> None:
+    words = [f"agent={algorithm}", f"env={system}", f"seed={seed}", "references=[]", f"out={out}"]
+    if cli.main(["train", *words]):
+        raise RuntimeError(f"{out}: training failed.")
 
 
-def publish(algorithm: str, system: str, folders: list[Path]) -> None:
-    returns = {folder: load_record(folder / RECORD_FILE).best.episode_return for folder in folders}
-    best = max(folders, key=returns.get)
-    copies = {ROOT / "agents/ppo/shipped" / f"{algorithm}-{system}.safetensors": best}
-    if len(folders) > 1:
-        copies |= {ROOT / "leaderboard/policies" / f"{folder.name}.safetensors": folder for folder in folders}
-    for target, folder in copies.items():
+def publish(name: str, folders: list[Path]) -> None:
+    records = {folder: load_record(folder / RECORD_FILE) for folder in folders}
+    best = max(folders, key=lambda folder: records[folder].best.episode_return)
+    copies = {ROOT / "leaderboard/policies" / RELEASE / f"{run.name}.safetensors": run for run in folders}
+    for target, folder in (copies | {SHIPPED_WITH[RELEASE] / f"{name}.safetensors": best}).items():
         write_atomic(target, (folder / POLICY_FILE).read_bytes())
-    print(f"Shipped {best.name}, with a val return of {returns[best]:.1f}", flush=True)
+    for folder, record in records.items():
+        kept, last = record.best.episode_return, record.validations[-1].episode_return
+        packaged = ", packaged" * (folder == best)
+        print(f"{folder.name}: {record.wall_s:.0f} s, return on val {kept:.1f}, last {last:.1f}{packaged}")
 
 
 def main() -> None:
-    names = [f"{algorithm}-{system}" for algorithm, system in SEEDS]
+    names = {"-".join(key): key for key in SEEDS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--only", nargs="+", choices=names, default=names, metavar="NAME", help=", ".join(names)
@@ -51,17 +52,15 @@ def main() -> None:
     parser.add_argument("--runs", type=Path, default=ROOT / "runs/shipped", help="where the runs are kept")
     parser.add_argument("--jobs", type=int, default=1, help="runs at a time, each on one core")
     arguments = parser.parse_args()
-    pool = ThreadPoolExecutor(arguments.jobs)
-    try:
-        started = {
-            key: [pool.submit(train, *key, seed, arguments.runs) for seed in seeds]
-            for key, seeds in SEEDS.items()
-            if "-".join(key) in arguments.only
-        }
-        for key, runs in started.items():
-            publish(*key, [run.result() for run in runs])
-    finally:
-        pool.shutdown(cancel_futures=True)
+    runs = {
+        name: {seed: arguments.runs / f"{name}-seed{seed}" for seed in range(1, 1 + SEEDS[names[name]])}
+        for name in arguments.only
+    }
+    Parallel(arguments.jobs, batch_size=1)(
+        delayed(train)(*names[name], seed, out) for name, seeds in runs.items() for seed, out in seeds.items()
+    )
+    for name, seeds in runs.items():
+        publish(name, list(seeds.values()))
 
 
 if __name__ == "__main__":

@@ -45,17 +45,19 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], labels: int =
 
 def from_leaderboard() -> dict[str, str]:
     folder = ROOT / "leaderboard" / "results"
-    files = [file for name in (*PAPER_SYSTEMS, *FIELD_SYSTEMS) for file in folder.glob(f"{name}/test-*")]
-    boards = {
-        board.conditions.system: {entry.name: entry for entry in board.entries}
-        for board in standings(load_results(files))
-    }
+    splits: dict[str, dict[str, Entries]] = {"test": {}, "stress": {}}
+    for board in standings(load_results([folder])):
+        splits[board.conditions.split][board.conditions.system] = {
+            entry.name: entry for entry in board.entries
+        }
+    boards = splits["test"]
     paper = [boards[name] for name in PAPER_SYSTEMS]
     return {
         "scores": scores(boards),
         "paper": beside_paper(paper),
         "tails": tails(paper),
         "alone": alone(paper),
+        "learners": learners(boards, splits["stress"]),
     }
 
 
@@ -68,6 +70,16 @@ def scores(boards: Mapping[str, Entries]) -> str:
                 cells = (f"{entry.score.value:.2f}" if entry and entry.score else "" for entry in entries)
                 rows.append([f"{task}: `{agent}`", *cells])
     return table(["Score", *map(str.upper, PAPER_SYSTEMS)], rows)
+
+
+def learners(test: Mapping[str, Entries], stress: Mapping[str, Entries]) -> str:
+    def cell(system: str, agent: str) -> str:
+        entries = (boards[system][agent] for boards in (test, stress) if agent in boards[system])
+        return " / ".join(f"{entry.score.value:.2f}" for entry in entries)
+
+    agents = ("ppo", "mappo", "ippo", "generalist", "ppo-flat", "rule", "mpc")
+    rows = ([system, *(cell(system, agent) for agent in agents)] for system in test)
+    return table(["`test` / `stress`", *(f"`{agent}`" for agent in agents)], rows)
 
 
 def beside_paper(boards: Sequence[Entries]) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from g2g_env.sim.arrays import Floats
-from g2g_env.sim.jit import kernel
+from g2g_env.sim.jit import kernel, part
 
 MEAN, VARIANCE, SAMPLES, RECENT, LAST, JITTER, COLUMNS = range(7)
 """What is kept of a site: the mean and variance of the samples since the last jump, the mean of the last
@@ -16,6 +16,22 @@ _DRIFT_SHARE = 0.03
 """How far a site's power may drift before the next plan, as a share of what its ladders span."""
 
 
+@part
+def add_sample(kept: Floats, now_kw: float, noise_kw2: float) -> None:
+    """`kept` (`COLUMNS`,) is one site's. Any unit of power will do."""
+    if kept[SAMPLES] == 0:
+        kept[RECENT] = kept[LAST] = now_kw
+    kept[RECENT] += (now_kw - kept[RECENT]) / _RECENT_SAMPLES
+    if (kept[RECENT] - kept[MEAN]) ** 2 > _JUMP_SPREADS**2 * max(kept[JITTER], noise_kw2):
+        kept[SAMPLES], kept[RECENT] = 0, now_kw
+    kept[JITTER] += ((now_kw - kept[LAST]) ** 2 / 2 - kept[JITTER]) / _JITTER_SAMPLES
+    kept[LAST] = now_kw
+    kept[SAMPLES] = min(kept[SAMPLES] + 1, _MEAN_SAMPLES)
+    gain, surprise_kw = 1 / kept[SAMPLES], now_kw - kept[MEAN]
+    kept[MEAN] += gain * surprise_kw
+    kept[VARIANCE] = (1 - gain) * (kept[VARIANCE] + gain * surprise_kw**2)
+
+
 @kernel
 def track(measured_kw: Floats, noise_kw2: Floats, memory: Floats) -> None:
     """Add `measured_kw` (worlds, sites) to `memory` (worlds, sites, `COLUMNS`), which begins as zeros.
@@ -24,20 +40,7 @@ def track(measured_kw: Floats, noise_kw2: Floats, memory: Floats) -> None:
     """
     for world in range(len(memory)):
         for site in range(memory.shape[1]):
-            kept, now_kw = memory[world, site], measured_kw[world, site]
-            if kept[SAMPLES] == 0:
-                kept[RECENT] = kept[LAST] = now_kw
-            kept[RECENT] += (now_kw - kept[RECENT]) / _RECENT_SAMPLES
-            if (kept[RECENT] - kept[MEAN]) ** 2 > _JUMP_SPREADS**2 * max(
-                kept[JITTER], noise_kw2[world, site]
-            ):
-                kept[SAMPLES], kept[RECENT] = 0, now_kw
-            kept[JITTER] += ((now_kw - kept[LAST]) ** 2 / 2 - kept[JITTER]) / _JITTER_SAMPLES
-            kept[LAST] = now_kw
-            kept[SAMPLES] = min(kept[SAMPLES] + 1, _MEAN_SAMPLES)
-            gain, surprise_kw = 1 / kept[SAMPLES], now_kw - kept[MEAN]
-            kept[MEAN] += gain * surprise_kw
-            kept[VARIANCE] = (1 - gain) * (kept[VARIANCE] + gain * surprise_kw**2)
+            add_sample(memory[world, site], measured_kw[world, site], noise_kw2[world, site])
 
 
 def site_variance_kw2(memory: Floats, noise_kw2: Floats, swing_kw: Floats) -> Floats:

@@ -13,7 +13,7 @@ from g2g_env.sim.arrays import Ints, Singles
 from .policy import SHIPPED, Policy
 from .shared.actor import SharedRule, layers_of
 from .shared.levers import levers_of
-from .shared.margins import Columns
+from .shared.sight import Sight
 
 GENERALIST = SHIPPED / "generalist.safetensors"
 
@@ -45,8 +45,9 @@ class Generalist(Agent):
     def setup(self, view: View) -> None:
         layers, decision = layers_of(self._policy.tensors, "actor"), self._policy.header.shared
         assert decision is not None
-        columns = Columns.of(view.system, view.observation_names)
-        self._rule = SharedRule(layers, levers_of(view.system), columns, decision.threshold)
+        levers = levers_of(view.system)
+        sight = Sight.whole(view.system, levers, view.observation_names)
+        self._rule = SharedRule(layers, levers, [sight], decision.model_copy(update={"margin_pu": 0.0}))
         self._rule.setup(view)
 
     def reset(self, view: View, worlds: Ints) -> None:

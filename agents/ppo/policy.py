@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any, Literal, get_args
 
 import numpy as np
-from pydantic import FiniteFloat
 
 from g2g_env.envs import Agent, EnvSettings, View
 from g2g_env.envs.task import Task
@@ -16,12 +15,15 @@ from g2g_env.scenarios import System
 from g2g_env.scenarios.system_file import canonical_obs_mode
 from g2g_env.sim.arrays import Ints, Singles
 
-from .shared.actor import SharedRule
+from .shared.actor import Decision, SharedRule
 from .tensor_files import Tensors, pack, unpack
 from .wiring import FlatRule
 
 POLICY_FILE, VERSION = "policy.safetensors", 2
 SHIPPED = Path(__file__).parent / "shipped"
+RELEASE = "0.2"
+SHIPPED_WITH = {"0.1": SHIPPED, RELEASE: SHIPPED / RELEASE}
+"""The folder of each release's packaged policies. Stored results name them, so none is ever replaced."""
 
 Algorithm = Literal["ppo", "ippo", "mappo"]
 
@@ -32,13 +34,6 @@ class NeededOptions(Schema):
     observation: str
     action_mode: str
     controls: list[str]
-
-
-class Decision(Schema):
-    """How a shared network's preferences become moves."""
-
-    threshold: FiniteFloat
-    margin_pu: FiniteFloat
 
 
 class Header(Schema):
@@ -93,7 +88,7 @@ class Actor(Agent):
         if header.shared is None:
             self._rule = FlatRule(tensors, header.activation)
         else:
-            self._rule = SharedRule.stored(tensors, header.shared.threshold, header.shared.margin_pu)
+            self._rule = SharedRule.stored(tensors, header.shared)
 
     def to_bytes(self) -> bytes:
         """The content of its policy file."""
@@ -146,14 +141,16 @@ class Policy(Actor):
 
 
 class ShippedPolicy(Agent):
-    """The packaged policy of whichever system it is run on."""
+    """The packaged policy of whichever system it is run on, as that `release` trained it."""
 
     sees = "observation"
 
-    def __init__(self, algorithm: str = "ppo") -> None:
+    def __init__(self, algorithm: str = "ppo", release: str | float = RELEASE) -> None:
         if algorithm not in get_args(Algorithm):
             raise unknown("algorithm", algorithm, get_args(Algorithm))
-        self.algorithm = algorithm
+        if str(release) not in SHIPPED_WITH:
+            raise unknown("release", release, SHIPPED_WITH)
+        self.algorithm, self._folder = algorithm, SHIPPED_WITH[str(release)]
         self.env_options: dict[str, Any] = {
             "obs_mode": "per-zone",
             "margins": True,
@@ -164,7 +161,9 @@ class ShippedPolicy(Agent):
 
     def systems(self) -> list[str]:
         """The systems that a policy is shipped for."""
-        return sorted(path.stem.partition("-")[2] for path in SHIPPED.glob(f"{self.algorithm}-*.safetensors"))
+        return sorted(
+            path.stem.partition("-")[2] for path in self._folder.glob(f"{self.algorithm}-*.safetensors")
+        )
 
     def policy_for(self, system: str) -> Policy:
         """The policy for the system of this name."""
@@ -174,7 +173,7 @@ class ShippedPolicy(Agent):
                 f"{', '.join(self.systems()) or 'no system'}. Train yours with `g2g train "
                 f"agent={self.algorithm} out=runs/a`, and evaluate it with `policies=[runs/a]`."
             )
-        return Policy(SHIPPED / f"{self.algorithm}-{system}.safetensors")
+        return Policy(self._folder / f"{self.algorithm}-{system}.safetensors")
 
     def setup(self, view: View) -> None:
         self._policy = self.policy_for(view.system.name)

@@ -1,6 +1,6 @@
 """The batched core as the learner meets it: twin worlds, held decisions and the training reward."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from time import perf_counter
@@ -29,6 +29,8 @@ class Worlds:
         """Wall time spent in resets, steps and observations."""
         self.outcome: Floats = np.zeros(1 + len(self.core.info_names))
         """The env's own reward and its parts, as means per step of the present rollout."""
+        self.watchers: list[Callable[[Singles], None]] = []
+        """Each is shown the observations of the seconds in between two decisions."""
         # A battery's power is a level, which has to be asked for again while a decision is held.
         self._levels = np.char.startswith(self.core.task.actions.names, "storage:")
 
@@ -48,6 +50,14 @@ class Worlds:
             core.begin([episode for episode in drawn for _ in range(twins)])
             return core.observe()
 
+    def glimpses(self, count: int) -> Singles:
+        """The observations at the start of at least this many windows, always the same."""
+        core, rng, found = self.core, np.random.default_rng(0), []
+        for _ in range(0, count, len(core.worlds)):
+            core.reset([rng] * len(core.worlds))
+            found.append(core.observe())
+        return np.concatenate(found)
+
     def step(self, actions: Ints) -> tuple[Singles, Floats, Bools]:
         """Act, then hold. Returns observations, rewards (1 or sites, worlds), and which worlds diverged."""
         core, recipe = self.core, self._recipe
@@ -55,7 +65,9 @@ class Worlds:
         seconds = np.zeros((recipe.hold_s, len(self.outcome), members, len(worlds)))
         with self._timed():
             for second in range(recipe.hold_s):
-                ended = core.step(actions, worlds)
+                if second and self.watchers:
+                    self._show(core.observe())
+                ended = core.step(actions, worlds, observe=bool(self.watchers))
                 seconds[second] = (
                     core.site_outcome().swapaxes(1, 2) if members > 1 else core.outcome()[:, None]
                 )
@@ -71,6 +83,12 @@ class Worlds:
             observation = core.observe()
         self.outcome += seconds.sum((0, 2, 3)) / (recipe.hold_s * recipe.decisions * recipe.worlds)
         return observation, self.training_reward(seconds, diverged), diverged
+
+    def _show(self, observation: Singles) -> None:
+        began = perf_counter()
+        for watcher in self.watchers:
+            watcher(observation)
+        self.simulator_s -= perf_counter() - began
 
     def training_reward(self, seconds: Floats, diverged: Bools) -> Floats:
         """Sum up `seconds` (hold_s, outcome, 1 or sites, worlds)."""

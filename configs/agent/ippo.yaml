@@ -1,6 +1,6 @@
 # Each site acts on its own observation, and its critic sees no more than that.
 defaults:
-  - schema
+  - ppo
   - _self_
 
 algorithm: ippo

@@ -1,6 +1,6 @@
 # Each site acts on its own observation. One critic sees those of all sites.
 defaults:
-  - schema
+  - ppo
   - _self_
 
 algorithm: mappo

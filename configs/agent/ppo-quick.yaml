@@ -4,5 +4,5 @@ defaults:
   - _self_
 
 steps: 1600000
-hold_s: 5
+hold_s: 8
 validations: 2

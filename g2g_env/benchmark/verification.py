@@ -6,11 +6,12 @@ from dataclasses import replace
 from g2g_env.benchmark.entrants import agent_entrant, agent_of, is_foreign, policy_entrant
 from g2g_env.benchmark.evaluation import Advance, evaluate
 from g2g_env.benchmark.plain_data import Spec, class_of
-from g2g_env.benchmark.result import FILES, POLICY, Entrant, Result
+from g2g_env.benchmark.result import FILES, POLICY, Conditions, Entrant, Result
 from g2g_env.benchmark.tolerances import TOLERANCES, compare
 from g2g_env.benchmark.trial import Trial, plan_trial
 from g2g_env.envs import Agent
 from g2g_env.errors import InputError
+from g2g_env.schemas.released import AGENT_ARGUMENTS
 
 __all__ = ["TOLERANCES", "verify"]
 
@@ -29,7 +30,8 @@ def verify(
     that is not packaged is imported only if it is among `trusted`. A result that cannot be run here raises
     `InputError`.
     """
-    entrant = _entrant(result.agent, trusted)
+    release = _minor(result.conditions)
+    entrant = _entrant(result.agent, release, trusted)
     agent = agent_of(entrant)
     trial = _trial(result, _plugins(result, agent, trusted))
     here = trial.conditions(agent)
@@ -45,18 +47,22 @@ def verify(
     reference = own = evaluate(entrant, trial, jobs=jobs, advance=advance)
     if "grid" in differences:
         own = evaluate(entrant, replace(trial, settings=replace(trial.settings, grid="fast")))
-    minors = {tuple(conditions.g2g_version.split(".")[:2]) for conditions in (here, result.conditions)}
-    return compare(result, episodes, reference, own, same_release=len(minors) == 1)
+    return compare(result, episodes, reference, own, same_release=_minor(here) == release)
 
 
-def _entrant(claimed: Entrant, trusted: Collection[str]) -> Entrant:
+def _minor(conditions: Conditions) -> str:
+    return ".".join(conditions.g2g_version.split(".")[:2])
+
+
+def _entrant(claimed: Entrant, release: str, trusted: Collection[str]) -> Entrant:
     if claimed.source == POLICY:
         if claimed.policy is None:
             raise InputError("names no policy file.")
         return policy_entrant(claimed.policy)
     if is_foreign(claimed.source):
         _require_trust("agent", claimed.source, trusted, "--agent")
-    return agent_entrant(claimed.source, claimed.arguments)
+    as_released = AGENT_ARGUMENTS.get(release, {}).get(claimed.source.replace(":", "."), {})
+    return agent_entrant(claimed.source, as_released | dict(claimed.arguments))
 
 
 def _plugins(result: Result, agent: Agent, trusted: Collection[str]) -> dict[str, list[Spec]]:

@@ -44,6 +44,11 @@ RELEASED: dict[str, Any] = {
 _ONLY_WITH = {"env.reward.waiting": ("env.serving", "queue")}
 """Settings that change nothing unless another has this value."""
 
+AGENT_ARGUMENTS: dict[str, dict[str, dict[str, Any]]] = {
+    "0.1": {name: {"release": "0.1"} for name in ("ppo", "ippo", "mappo", "g2g_agents.ppo.ShippedPolicy")},
+}
+"""By minor version: what makes a packaged agent that has been trained again into the one that it was."""
+
 FIRST_METRICS = (
     "voltage_violation_pu_s", "throughput_tok_s", "latency_violation_rate", "batch_switches",
     "episode_return", "min_voltage_pu", "max_voltage_pu", "mean_datacenter_mw",

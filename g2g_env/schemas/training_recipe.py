@@ -12,13 +12,13 @@ from g2g_env.scenarios.recipe import DURATION_S
 ALGORITHMS, ACTIVATIONS, NETWORKS = ("ppo", "ippo", "mappo"), ("tanh", "relu"), ("flat", "shared")
 TRAINER = "g2g_agents.ppo.trainer.train"
 SHARED_DEFAULTS: dict[str, Any] = {
-    "hidden": [32, 32], "hold_bias": 3.0, "eagerness": 3.0, "steps": 40_000_000, "worlds": 128,
-    "decisions": 64, "hold_s": 8, "soften_above": None, "violation_price": 0.0, "minibatch": 2048,
-    "epochs": 1, "learning_rate": 5e-3, "final_learning_rate": 1e-4, "entropy": 0.3, "final_entropy": 0.04,
-    "gamma": 0.9995, "gae_lambda": 0.85, "clip": 0.3,
+    "hidden": [32, 32], "hold_bias": 3.0, "eagerness": 3.0, "steps": 20_000_000, "worlds": 128,
+    "decisions": 64, "hold_s": 12, "soften_above": None, "violation_price": 0.0, "minibatch": 1024,
+    "epochs": 1, "learning_rate": 5e-3, "final_learning_rate": 1e-4, "entropy": 0.15, "final_entropy": 0.015,
+    "gamma": 0.9995, "gae_lambda": 0.9, "clip": 0.3,
 }  # fmt: skip
 """Where the defaults of the shared network are not those of the flat one."""
-FLAT_ONLY = ("algorithm", "share_weights", "obs_mode", "margins", "sharpen", "mask_ends", "activation")
+FLAT_ONLY = ("share_weights", "obs_mode", "margins", "sharpen", "mask_ends", "activation")
 """The shared network has no choice in these."""
 SHARED_NEEDS = (
     "The shared network moves batch sizes rung by rung, on the per-zone observation with margins, and "
@@ -156,6 +156,10 @@ class TrainingRecipe:
             )
         if self.local_reward and self.algorithm == "ppo":
             raise InputError("agent.local_reward needs a learner for each site: agent=ippo or agent=mappo.")
+        if self.local_reward and self.cost_limit is not None:
+            raise InputError(
+                "agent.cost_limit is a budget for the whole feeder, so it needs agent.local_reward=false."
+            )
         self._check_network()
 
     def _check_network(self) -> None:

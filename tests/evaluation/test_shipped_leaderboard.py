@@ -56,6 +56,24 @@ def test_a_field_task_rewards_control_and_tells_agents_apart(boards, system):
         assert score.interval == pytest.approx((score.value, score.value), abs=0.12)
 
 
+def test_the_learners_keep_their_places(boards):
+    for board in boards:
+        scores = {entry.name: entry.score.value for entry in board.entries}
+        learners = scores.keys() & {"ppo", "ippo", "mappo"}
+        assert "ppo" in learners and all(scores[name] > 0 for name in learners), board.title
+        assert scores["ppo"] > scores["rule"], board.title
+
+
+@pytest.mark.parametrize("name", ["ippo", "ppo-seed1"])
+def test_a_learners_result_of_the_first_release_verifies_with_its_own_policy(name, tmp_path):
+    shutil.copytree(
+        ROOT / "leaderboard/policies", tmp_path / "policies", ignore=shutil.ignore_patterns("0.*")
+    )
+    (tmp_path / "results/ieee34-2dc").mkdir(parents=True)
+    path = shutil.copy(ROOT / f"tests/fixtures/release-0.1/test-{name}.json", tmp_path / "results/ieee34-2dc")
+    assert main(["verify", str(path), "--scenarios", "1", "--seed", "0", "--jobs", "1"]) == 0
+
+
 def test_the_first_releases_results_rank_with_later_ones(boards):
     stored = {
         path.name: json.loads(path.read_text()) for path in (RESULTS / "ieee13-1dc").glob("test-*.json")

@@ -9,14 +9,14 @@ import pytest
 from safetensors.numpy import save
 
 from g2g_agents.ppo import Policy, ShippedPolicy
-from g2g_agents.ppo.policy import SHIPPED
+from g2g_agents.ppo.policy import layout_digest
 from g2g_agents.ppo.run_folder import load_checkpoint
 from g2g_agents.ppo.tensor_files import pack, unpack
 from g2g_env.benchmark.rollout import rollout
 from g2g_env.benchmark.run_record import load_record
 from g2g_env.envs import Core, Driver, EnvSettings, build_agent
 from g2g_env.errors import InputError
-from g2g_env.ids import PAPER_SYSTEMS
+from g2g_env.ids import ENV_IDS, FIELD_SYSTEMS, PAPER_SYSTEMS
 from g2g_env.scenarios import load_library, load_system
 
 FORMATS = Path(__file__).parents[1] / "fixtures" / "formats"
@@ -75,7 +75,9 @@ def edited(version=1, header=None, without=None, **arrays):
         (lambda: edited(scale=np.array([np.nan], np.float32)), "not finite"),
         (lambda: edited(2, without="actor.biases.0"), "damaged"),
         (lambda: edited(2, **{"levers.site": np.full(5, 9)}), "out of range"),
-        (lambda: edited(2, **{"columns.sites": np.full((1, 6), 999)}), "out of range"),
+        (lambda: edited(2, **{"sights.0.sites": np.full((1, 6), 999)}), "out of range"),
+        (lambda: edited(2, **{"levers.ages": np.ones(0)}), "wrong shape"),
+        (lambda: edited(2, **{"sights.0.guess_pu": np.ones((2, 1, 1, 2))}), "wrong shape"),
         (lambda: edited(2, **{"levers.slots": np.ones((5, 2))}), "wrong shape"),
     ],
 )
@@ -108,15 +110,24 @@ def test_a_system_without_a_shipped_policy_says_which_have_one():
         Driver("mappo", Core(EnvSettings("ieee13-1dc")))
 
 
+@pytest.mark.parametrize("algorithm", ["ppo", "ippo", "mappo"])
+def test_every_main_system_has_its_shipped_policy(algorithm):
+    several = [name for name in (*PAPER_SYSTEMS, *FIELD_SYSTEMS) if "-1dc" not in name]
+    agent = build_agent(algorithm)
+    assert agent.systems() == sorted(ENV_IDS if algorithm == "ppo" else several)
+    for name in agent.systems():
+        policy = agent.policy_for(name)
+        assert (policy.algorithm, policy.env_options) == (algorithm, agent.env_options)
+        assert policy.header.layout == layout_digest(load_system(name))
+
+
 @pytest.mark.parametrize(
-    ("algorithm", "name"),
-    [("ppo", name) for name in PAPER_SYSTEMS]
-    + [(a, n) for a in ("ippo", "mappo") for n in PAPER_SYSTEMS[1:]],
+    ("algorithm", "name", "release"),
+    [("ppo", "ieee13-1dc-field", "0.2"), ("ippo", "ieee34-2dc", "0.2"), ("mappo", "ieee123-4dc", 0.1)],
 )
-def test_shipped_policies_remove_most_of_the_violation(algorithm, name):
-    agent, system = build_agent(algorithm), load_system(name)
-    policy = agent.policy_for(name)
-    assert (policy.algorithm, policy.env_options) == (algorithm, agent.env_options)
+def test_shipped_policies_remove_most_of_the_violation(algorithm, name, release):
+    agent, system = build_agent(algorithm, release=release), load_system(name)
+    assert (agent.policy_for(name).header.shared is None) == (release == 0.1)
     scenarios = load_library(system)["val"][:4]
     ours, idle = (
         sum(
@@ -129,6 +140,6 @@ def test_shipped_policies_remove_most_of_the_violation(algorithm, name):
 
 
 def test_running_a_policy_loads_no_torch():
-    path = SHIPPED / f"ppo-{ShippedPolicy().systems()[0]}.safetensors"
+    path = ShippedPolicy().policy_for("ieee13-1dc").path
     code = "import sys, g2g_agents.ppo as ppo; ppo.Policy(sys.argv[1]); sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code, path]).returncode == 0

@@ -76,23 +76,28 @@ def test_samples_follow_their_probabilities_and_never_leave_the_ladder():
     np.testing.assert_allclose(np.exp(logs), expected[np.arange(9000) // 3000, moves.astype(int) + 1])
 
 
-def test_torch_and_numpy_agree_on_a_moves_probability():
-    learner = learner_for(replace(SMALL, hold_bias=0.5), "ieee34-2dc-field")
+@pytest.mark.parametrize(
+    ("algorithm", "local_reward", "values"),
+    [("ppo", False, 1), ("mappo", False, 1), ("mappo", True, 2), ("ippo", False, 2)],
+)
+def test_torch_and_numpy_agree_on_a_moves_probability(algorithm, local_reward, values):
+    recipe = replace(SMALL, hold_bias=0.5, algorithm=algorithm, local_reward=local_reward)
+    learner = learner_for(recipe, "ieee34-2dc")
     learner.update(0)
-    tensors = learner.actor(1).tensors
-    batch = learner.games[0].play(
-        layers_of(tensors, "actor"), layers_of(tensors, "critic"), np.random.default_rng(0), 0
-    )
+    tensors, (game,) = learner.actor(1).tensors, learner.games
+    batch = game.play(layers_of(tensors, "actor"), layers_of(tensors, "critic"), np.random.default_rng(0))
     assert set(np.unique(batch.moves)) == {-1, 0, 1} and np.abs(batch.features).max() <= 2
-    ratio = -learner._losses(batch._replace(advantages=np.ones_like(batch.advantages)))[0]
+    assert batch.returns.shape[-1] == values
+    assert np.array_equal(batch.features, batch.critics_features) == (algorithm != "mappo")
+    ratio = -learner._losses(batch._replace(advantages=np.ones_like(batch.advantages)), game, 0)[0]
     assert ratio.item() == pytest.approx(1, abs=1e-5)
 
 
 def test_what_twins_share_is_no_advantage():
-    rewards, ended = np.random.default_rng(0).normal(size=(5, 8)), np.zeros((5, 8), bool)
+    rewards, ended = np.random.default_rng(0).normal(size=(1, 5, 8)), np.zeros((5, 8), bool)
     luck = np.repeat([[1000.0, -50.0]], 4, axis=1)
     plain, lucky = (
-        advantages_and_returns(r, np.zeros((6, 8)), ended, SMALL)[0] for r in (rewards, rewards + luck)
+        advantages_and_returns(r, np.zeros((1, 6, 8)), ended, SMALL)[0] for r in (rewards, rewards + luck)
     )
     assert np.abs(plain).mean() > 0.3
     np.testing.assert_allclose(lucky, plain, atol=1e-9)
@@ -109,7 +114,8 @@ def test_what_twins_share_is_no_advantage():
         ("env.action_mode=absolute", Recipe()),
         ("env.obs_mode=summary", Recipe()),
         ("agent.activation=tanh", Recipe(activation="tanh")),
-        ("agent=ippo", Recipe(algorithm="ippo")),
+        ("agent=ippo", Recipe.shared(algorithm="ippo")),
+        ("agent=mappo agent.share_weights=false", Recipe(algorithm="mappo", share_weights=False)),
     ],
 )
 def test_the_network_follows_the_task_and_the_defaults_follow_the_network(words, expected):
@@ -120,7 +126,7 @@ def test_the_network_follows_the_task_and_the_defaults_follow_the_network(words,
 
 def test_the_shared_network_says_what_it_cannot_do(tmp_path, capsys):
     assert main(["train", "agent.network=shared", "env.controls=[taps]", f"out={tmp_path / 'a'}"]) == 2
-    assert "agent=ppo-flat" in capsys.readouterr().err
+    assert "agent.network=flat" in capsys.readouterr().err
     with pytest.raises(InputError, match="is a flat network"):
         starting_policy(SHIPPED / "ppo-ieee13-1dc.safetensors")
     with pytest.raises(InputError, match=r"agent.hidden=\[32, 32\]"):
@@ -151,7 +157,12 @@ def test_the_generalist_beats_ofo_on_a_system_of_another_shape(options, tmp_path
 
 
 def test_training_starts_from_the_generalist(tiny, tmp_path):
-    still = ["agent.hidden=[32,32]", "agent.learning_rate=1e-12", "agent.final_learning_rate=0"]
+    still = [
+        "agent.hidden=[32,32]",
+        "agent.hold_s=12",
+        "agent.learning_rate=1e-12",
+        "agent.final_learning_rate=0",
+    ]
     assert main(["train", *tiny(), "agent.start_from=generalist", *still, f"out={tmp_path}"]) == 0
     task = EnvSettings("ieee13-1dc"), [SURGE]
     assert mean_return(Policy(tmp_path), *task) == pytest.approx(mean_return(Generalist(), *task))

@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 
 import numpy as np
+from pydantic import FiniteFloat, PositiveInt
 
 from g2g_env.envs import Agent, View
 from g2g_env.envs.action import DOWN, HOLD, UP
+from g2g_env.files.yaml_files import Schema
 from g2g_env.sim.arrays import Ints, Singles
 
 from ..tensor_files import Tensors
 from .features import CAN_LOWER, CAN_RAISE, FEATURES, Reader
 from .levers import REACH_PU, Levers
-from .margins import Columns
+from .sight import OUTLOOK, Sight, members_of
 
-MOST_LOGIT, _ENOUGH = 20.0, 5.0
+MOST_LOGIT, _ENOUGH, _URGENT = 20.0, 5.0, 200.0
 
 Layers = Sequence[tuple[Singles, Singles]]
 """Each layer's weight (outputs, inputs) and bias (outputs,)."""
@@ -34,27 +36,42 @@ def outputs(layers: Layers, features: Singles) -> Singles:
     return signal
 
 
+class Decision(Schema):
+    """How a shared network's preferences become moves."""
+
+    threshold: FiniteFloat
+    margin_pu: FiniteFloat
+    hold_s: PositiveInt
+
+
+def constants(levers: Levers, sights: Sequence[Sight]) -> Tensors:
+    """As a policy file holds them."""
+    named = {"levers": levers} | {f"sights.{number}": sight for number, sight in enumerate(sights)}
+    return {
+        f"{part}.{name}": array for part, arrays in named.items() for name, array in arrays._asdict().items()
+    }
+
+
 class SharedRule(Agent):
     """Makes a move once the evidence for it is enough: at once if strongly preferred, later if slightly.
 
-    Each second adds exp(preference - threshold) - 1 to the evidence, which is never negative, and any move
-    clears all of it. So noise makes no moves, and deployments do not all take the same room at once.
+    Each second adds exp(preference - threshold) - 1 to the evidence, which is never negative, so noise makes
+    no moves. A member makes only its best move and any urgent ones, and then clears all its evidence, so its
+    deployments do not all take the same room at once. As in training, no move is taken back within `hold_s`.
     """
 
     sees = "observation"
 
-    def __init__(
-        self, layers: Layers, levers: Levers, columns: Columns, threshold: float, margin_pu: float = 0.0
-    ) -> None:
-        self._layers, self._levers, self._columns = layers, levers, columns
-        self._threshold, self._margin_pu = threshold, margin_pu
+    def __init__(self, layers: Layers, levers: Levers, sights: Sequence[Sight], decision: Decision) -> None:
+        self._layers, self._levers, self._sights, self._decision = layers, levers, sights, decision
 
     @classmethod
-    def stored(cls, tensors: Tensors, threshold: float, margin_pu: float) -> "SharedRule":
-        """From a policy file's arrays: the layers, `levers.NAME` and `columns.NAME`."""
+    def stored(cls, tensors: Tensors, decision: Decision) -> "SharedRule":
+        """From a policy file's arrays: the layers and the `constants`."""
         levers = Levers(*(tensors[f"levers.{name}"] for name in Levers._fields))
-        columns = Columns(*(tensors[f"columns.{name}"] for name in Columns._fields))
-        return cls(layers_of(tensors, "actor"), levers, columns, threshold, margin_pu)
+        count = len({key.split(".")[1] for key in tensors if key.startswith("sights.")})
+        sights = [Sight(*(tensors[f"sights.{n}.{name}"] for name in Sight._fields)) for n in range(count)]
+        return cls(layers_of(tensors, "actor"), levers, sights, decision)
 
     def check(self, entries: int, choices: Sequence[int]) -> None:
         """Raise if the arrays do not fit an observation of this length and heads with these choices.
@@ -62,35 +79,49 @@ class SharedRule(Agent):
         The compiled features trust every index.
         """
         levers, count = self._levers, len(choices)
-        sites, rungs = len(levers.base_mw), levers.position.shape[-1]
-        shapes = [(count,)] * 2 + [(count, rungs)] * 6 + [(sites,), (2, sites, sites), (REACH_PU + 1,)]
-        if [array.shape for array in (*levers, *self._columns)] != [*shapes, (sites, 6), (count, 5)]:
+        zones, rungs, ages = len(levers.base_mw), levers.position.shape[-1], max(levers.ages.size, 1)
+        shapes: list[tuple[int, ...]] = [(count,)] * 2 + [(count, rungs)] * 6
+        shapes += [(zones,), (2, zones, zones), (2, zones, 2), (ages,), (REACH_PU + 1,)]
+        if [array.shape for array in levers] != shapes or len(self._sights) not in (1, zones):
             raise ValueError("an array has the wrong shape")
-        ranges = [(levers.site, 0, sites), (levers.top, 0, rungs), *((c, -1, entries) for c in self._columns)]
+        ranges, numbers = [(levers.site, 0, zones), (levers.top, 0, rungs)], list(levers[2:])
+        for own, sight, places in members_of(levers, self._sights):
+            sites = len(own.base_mw)
+            shapes = [(sites, 6), (len(places), 5), (2, zones, sites, OUTLOOK), (2, zones), (2, zones)]
+            if [array.shape for array in sight] != shapes:
+                raise ValueError("an array has the wrong shape")
+            ranges, numbers = ranges + [(c, -1, entries) for c in sight[:2]], numbers + list(sight[2:])
         if any(a.dtype != np.int64 or a.min() < least or a.max() >= end for a, least, end in ranges):
             raise ValueError("an index is out of range")
-        if any(array.dtype != np.float64 for array in levers[2:]):
+        if any(array.dtype != np.float64 or not np.isfinite(array).all() for array in numbers):
             raise ValueError("an array has the wrong type")
         if outputs(self._layers, np.ones((1, FEATURES), np.float32)).shape != (2, 1):
             raise ValueError("the network has the wrong outputs")
 
     def setup(self, view: View) -> None:
-        self._reader = Reader(self._levers, self._columns, view.worlds, 1.0, self._margin_pu)
-        self._features = np.zeros((view.worlds, len(self._levers.site), FEATURES), np.float32)
-        self._evidence = np.zeros((2, *self._features.shape[:2]))
+        members, site = members_of(self._levers, self._sights), self._levers.site
+        self._reader = Reader(members, view.worlds, self._decision.margin_pu)
+        self._together = np.equal.outer(site, site) | (len(self._sights) == 1)
+        self._features = np.zeros((view.worlds, len(site), FEATURES), np.float32)
+        self._evidence, self._barred_s = np.zeros((2, 2, view.worlds, len(site)))
 
     def reset(self, view: View, worlds: Ints) -> None:
         self._reader.forget(worlds)
-        self._evidence[:, worlds] = 0
+        self._evidence[:, worlds] = self._barred_s[:, worlds] = 0
 
     def act(self, observation: Singles, view: View) -> Ints:
-        self._reader.read(observation, self._features)
-        rows = self._features.reshape(-1, FEATURES)
-        odds = np.exp(np.minimum(outputs(self._layers, rows) - self._threshold, MOST_LOGIT))
-        evidence = self._evidence
-        evidence += (odds * rows[:, [CAN_LOWER, CAN_RAISE]].T - 1).reshape(evidence.shape)
+        self._reader.see(observation)
+        self._reader.read(self._features)
+        rows, evidence = self._features.reshape(-1, FEATURES), self._evidence
+        odds = np.exp(np.minimum(outputs(self._layers, rows) - self._decision.threshold, MOST_LOGIT))
+        self._barred_s -= 1
+        offered = rows[:, [CAN_LOWER, CAN_RAISE]].T.reshape(evidence.shape) * (self._barred_s <= 0)
+        evidence += odds.reshape(evidence.shape) * offered - 1
         down, up = np.maximum(evidence, 0, out=evidence)
-        moving = np.maximum(down, up) > _ENOUGH
+        own = np.maximum(down, up)
+        best = (own[:, None] * self._together).max(axis=2)
+        moving = (own > _URGENT) | ((own > _ENOUGH) & (own == best))
         moves = np.where(moving, np.where(down > up, DOWN, UP), HOLD)
-        evidence[:, moving.any(axis=1)] = 0
+        evidence[:, moving @ self._together] = 0
+        self._barred_s[0, moves == UP] = self._barred_s[1, moves == DOWN] = self._decision.hold_s
         return moves

@@ -32,7 +32,9 @@ class _BudgetWorlds(Worlds):
         self.multiplier, own = _FIRST_MULTIPLIER, self.core.system.reward
         # Lateness and waiting keep their worth in tokens, which on some systems are worth next to nothing.
         self._scale = _WEIGHTS.throughput / own.throughput if own.throughput else 1.0
-        self.weights = _WEIGHTS.model_copy(update={"latency": self._scale * own.latency})
+        self.weights = _WEIGHTS.model_copy(
+            update={"latency": self._scale * own.latency, "waiting": self._scale * own.waiting}
+        )
         self._per_token = _WEIGHTS.throughput / top_tok_s(self.core.system).mean()
 
     def step(self, actions: Ints) -> tuple[Singles, Floats, Bools]:

@@ -6,8 +6,7 @@ positive, which is the rule by which the saved policy decides.
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
-from math import exp
+from itertools import pairwise, repeat
 
 import numpy as np
 import torch
@@ -24,13 +23,14 @@ from ..network import network_state, restore_network
 from ..policy import Actor, Header
 from ..tensor_files import Tensors
 from ..worlds import Worlds
-from .actor import MOST_LOGIT, layers_of
-from .features import CAN_LOWER, CAN_RAISE, FEATURES
+from .actor import MOST_LOGIT, constants, layers_of
+from .features import CAN_LOWER, CAN_RAISE, FEATURES, SURPLUS_DOWN, SURPLUS_UP
 from .levers import levers_of, reward_unit
-from .play import LUCK_FOR_CRITIC, VALUE_UNIT, Batch, Game
+from .play import LUCK_FOR_CRITIC, Batch, Game
 
-# A switch costs at once and pays later, so a new policy would stop moving before its critic knew better.
-_FIRST_REBATE, _REBATE_UPDATES = 0.8, 30
+# A move costs at once and may pay minutes later, so a new policy would stop moving before its critic knew
+# better. The prior therefore begins by favouring the moves that pay at the estimated prices.
+_FIRST_GUIDANCE, _GUIDED_SHARE = 1.5, 0.5
 _MOST_ACTOR_GRADIENT, _LARGE_VALUE_ERROR = 0.1, 5.0
 
 
@@ -58,7 +58,7 @@ class SharedLearner:
         self, settings: EnvSettings, recipe: Recipe, seed: int, others: Sequence[EnvSettings] = ()
     ) -> None:
         if not all(map(suits_shared, (settings, *others))):
-            raise InputError(f"{SHARED_NEEDS} For this env, use agent=ppo-flat.")
+            raise InputError(f"{SHARED_NEEDS} For this env, use agent.network=flat.")
         self.recipe, self._seed, self.logger = recipe, seed, Logger(None, [])
         torch.manual_seed(seed)
         sizes = [FEATURES, *recipe.hidden]
@@ -100,41 +100,41 @@ class SharedLearner:
             np.interp(done, (0, 1), (recipe.learning_rate, recipe.final_learning_rate))
         )
         caution = float(np.interp(done, (0, 1), (recipe.entropy, recipe.final_entropy)))
-        rebate = (
-            _FIRST_REBATE * max(1 - max(number / _REBATE_UPDATES, 2 * done), 0) * (recipe.start_from is None)
-        )
+        guidance = _FIRST_GUIDANCE * max(1 - done / _GUIDED_SHARE, 0) * (recipe.start_from is None)
         layers = layers_of(self._tensors, "actor"), layers_of(self._tensors, "critic")
-        batches = [game.play(*layers, rng, rebate) for game in self.games]
+        batches = [game.play(*layers, rng) for game in self.games]
         groups = len(batches[0].returns)
         minibatches = min(-(-len(batches) * groups * recipe.twins // recipe.minibatch), groups)
+        # Each system has an equal say in the policy, however large its advantages.
+        says = np.array([1 / (np.abs(batch.advantages).mean() + caution + 1e-6) for batch in batches])
+        weights = torch.tensor([[say, say * caution, 1 / len(says)] for say in says / says.sum()]).float()
         for _ in range(recipe.epochs):
             for chosen in np.array_split(rng.permutation(groups), minibatches):
-                losses = sum(self._losses(Batch(*(array[chosen] for array in batch))) for batch in batches)
+                parts = (Batch(*(array[chosen] for array in batch)) for batch in batches)
+                losses = torch.stack([*map(self._losses, parts, self.games, repeat(guidance))])
                 self._adam.zero_grad()
-                torch.autograd.backward(torch.tensor([1.0, caution, 1.0]) @ losses / len(batches))
+                torch.autograd.backward((weights * losses).sum())
                 nn.utils.clip_grad_norm_(self.networks["actor"].parameters(), _MOST_ACTOR_GRADIENT)
                 self._adam.step()
-        for name, loss in zip(
-            ("policy_gradient_loss", "prior_loss", "value_loss"),
-            torch.as_tensor(losses).tolist(),
-            strict=True,
-        ):
-            self.logger.record(f"train/{name}", loss / len(batches))
+        names = ("policy_gradient_loss", "prior_loss", "value_loss")
+        for name, loss in zip(names, losses.mean(0).tolist(), strict=True):
+            self.logger.record(f"train/{name}", loss)
 
-    def _losses(self, batch: Batch) -> Tensor:
+    def _losses(self, batch: Batch, game: Game, guidance: float) -> Tensor:
         """PPO's clipped loss for each deployment, the cross-entropy with the prior, and the critic's."""
-        features, moves, old_logs, advantages, returns = map(torch.from_numpy, batch)
+        features, critics, moves, old_logs, advantages, returns = map(torch.from_numpy, batch)
         rows, moves, clip = features.view(-1, FEATURES), moves.view(-1), self.recipe.clip
         offered = rows[:, [CAN_LOWER, CAN_RAISE]].T.contiguous()
         preferences = self.networks["actor"](rows).T.contiguous()
         logits = (preferences - self.recipe.hold_bias).clamp(-MOST_LOGIT, MOST_LOGIT)
         log_total = (logits.exp() * offered).sum(0).log1p()
         logs = logits[0] * (moves < 0) + logits[1] * (moves > 0) - log_total
-        ratios, advantages = (logs.view_as(old_logs) - old_logs).exp(), advantages[..., None]
+        ratios = (logs.view_as(old_logs) - old_logs).exp()
         gain = torch.min(ratios * advantages, ratios.clamp(1 - clip, 1 + clip) * advantages).mean()
-        prior = offered * exp(-self.recipe.hold_bias)
+        prior = offered * (guidance * rows[:, [SURPLUS_DOWN, SURPLUS_UP]].T - self.recipe.hold_bias).exp()
         straying = (log_total - (prior * preferences).sum(0) / (1 + prior.sum(0))).mean()
-        errors = VALUE_UNIT * self.networks["critic"](rows).view_as(old_logs).sum(2) - returns
+        judged = self.networks["critic"](critics.view_as(rows)).view_as(old_logs)
+        errors = judged @ torch.from_numpy(game.summing) - returns
         if self.recipe.twins > 1:
             errors = errors - (1 - LUCK_FOR_CRITIC) * errors.mean(1, keepdim=True)
         misjudged = nn.functional.huber_loss(errors, torch.zeros_like(errors), delta=_LARGE_VALUE_ERROR)
@@ -143,13 +143,16 @@ class SharedLearner:
     def actor(self, steps: int, margin_pu: float = 0.0) -> Actor:
         """A copy of the present policy, which runs without torch. It keeps the critic, to train on from."""
         recipe, game = self.recipe, self.games[0]
-        decision = {"threshold": recipe.hold_bias - recipe.eagerness, "margin_pu": margin_pu}
+        decision = {
+            "threshold": recipe.hold_bias - recipe.eagerness,
+            "margin_pu": margin_pu,
+            "hold_s": recipe.hold_s,
+        }
         header = Header.of(
             self.worlds.core.task, algorithm=recipe.algorithm, activation=recipe.activation,
             training_seed=self._seed, steps=steps, shared=decision,
         )  # fmt: skip
-        tensors = self._tensors | {f"levers.{name}": array for name, array in game.levers._asdict().items()}
-        tensors |= {f"columns.{name}": array for name, array in game.columns._asdict().items()}
+        tensors = self._tensors | constants(game.levers, game.sights)
         return Actor(header, {name: array.copy() for name, array in tensors.items()})
 
     def state(self) -> Tensors:

@@ -1,129 +1,129 @@
-"""Each zone's margins to the band, filtered, as they will be once the present batch sizes have settled.
+"""Each zone's margins to the band once the present batch sizes have settled, and what they roughly cost."""
 
-The effect of the policy's own batch sizes is taken out of the voltages before they are filtered and put back
-afterwards, so a filter does not lag behind a move.
-"""
-
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from g2g_env.datacenter.outlook import HORIZONS_S
-from g2g_env.grid.band import HIGH_PU, LOW_PU
-from g2g_env.scenarios import System
 from g2g_env.sim.arrays import Floats, Ints, Singles
-from g2g_env.sim.jit import part
+from g2g_env.sim.jit import inline, part
 
-from .levers import HIGH, LOW, VOLTAGE, Levers
+from ...planning.tracking import LAST, MEAN, VARIANCE
+from .levers import VOLTAGE, WAITING, Levers, outward
+from .memory import FAST, FILTERS_S, JITTER, NOW, SLOW, SLOWEST, WANDER, Memory, at_level
+from .sight import ARRIVALS, OUTLOOK, REPLICAS, Sight, entry
 
-NOW, FAST, SLOW, WORST, AHEAD = range(5)
-"""A margin as it is read, filtered quickly and slowly, the worst of late, and that after each outlook."""
-SIGNALS = AHEAD + len(HORIZONS_S)
-FILTERS_S = (1e-9, 5.0, 40.0, 90.0)
-POWER, OUTLOOK = 2, 3
-"""Of a site's columns, after the `LOW` and the `HIGH` voltage of its zone."""
-BATCH, REPLICAS, RUNNING, BACKLOG, ARRIVALS = range(5)
-"""Of a deployment's columns."""
-ABSENT = -1
-_NODES_OUT = 3.0
-"""How many nodes are taken to leave the band with a zone's worst."""
-
-
-class Columns(NamedTuple):
-    """Where the observation has what is read, or `ABSENT`."""
-
-    sites: Ints
-    """(sites, 6)."""
-    deployments: Ints
-    """(deployments, 5)."""
-
-    @classmethod
-    def of(cls, system: System, names: Sequence[str]) -> "Columns":
-        def found(rows: list[list[str]]) -> Ints:
-            return np.array([[column.get(name, ABSENT) for name in row] for row in rows], np.int64)
-
-        column = {name: position for position, name in enumerate(names)}
-        member = {deployment.site: deployment.name for deployment in system.deployments}
-        sites = [
-            [f"lowest_pu:{site.name}", f"highest_pu:{site.name}", f"site_mw:{member.get(site.name)}"]
-            + [f"outlook_{horizon_s}s_mw:{site.name}" for horizon_s in HORIZONS_S]
-            for site in system.sites
-        ]
-        kinds = ("batch", "replicas", "running", "backlog", "arrivals")
-        return cls(found(sites), found([[f"{kind}:{d.name}" for kind in kinds] for d in system.deployments]))
+INSTANT, LATELY, PRESENT = range(3)
+"""A margin in this second, over the last minute, and as it is expected to stay. The outlook's follow."""
+TIMES_S = (0, *HORIZONS_S)
+"""Of the signals from `PRESENT` on."""
+SIGNALS = PRESENT + len(TIMES_S)
+_TREND_LASTS_S, _WANDER_S = 150.0, 150.0
 
 
 class Reading(NamedTuple):
-    """What is worked out from one world's observation."""
+    """What is worked out for one world."""
 
-    rungs: Ints
-    """(deployments,)."""
-    drawn_mw: Floats
-    settled_mw: Floats
-    """(sites,): the deployments' power by their profiles, now and once the running requests have drained."""
+    rung: Ints
+    descent_s: Floats
+    """(deployments,): the time to drain to the lowest rung."""
+    power_mw: Floats
+    service: Floats
+    """(deployments, rungs), of the present replicas, and less the requests that a rung would lose."""
+    draining_mw: Floats
+    """(sites,): what is drawn beyond the settled power."""
     margins_pu: Floats
-    """(2, zones, SIGNALS): above the band's `LOW` edge, and below its `HIGH` one."""
+    spread_pu: Floats
+    """(SIGNALS, 2, zones): a margin is taken to be anywhere within this of its mean."""
+    prices: Floats
+    """(times, sites): the reward a second that a further MW would cost, if all deployments chose well."""
+    penalties: Floats
+    """(times,): a second's voltage penalty if they did."""
+    more_mw: Floats
+    """(sites,), to work in."""
+
+
+@inline
+def empty_reading(levers: Levers) -> Reading:
+    (_, zones, sites), (count, rungs) = levers.drop_pu_per_mw.shape, levers.power_mw.shape
+    return Reading(
+        np.zeros(count, np.int64), np.zeros(count), np.zeros((count, rungs)), np.zeros((count, rungs)),
+        np.zeros(sites), np.zeros((SIGNALS, 2, zones)), np.zeros((SIGNALS, 2, zones)),
+        np.zeros((len(TIMES_S), sites)), np.zeros(len(TIMES_S)), np.zeros(sites),
+    )  # fmt: skip
 
 
 @part
-def entry(row: Singles, column: int) -> float:
-    return float(row[column]) if column != ABSENT else 0.0
-
-
-@part
-def read_power(levers: Levers, columns: Columns, row: Singles, reading: Reading) -> None:
+def read_ladders(
+    levers: Levers, sight: Sight, memory: Memory, world: int, row: Singles, reading: Reading
+) -> None:
     for site in range(len(levers.base_mw)):
-        reading.drawn_mw[site] = reading.settled_mw[site] = 0.0
+        reading.draining_mw[site] = 0.0
     for d in range(len(levers.site)):
-        rung, at, slots, ladder_mw = 0, columns.deployments[d], levers.slots[d], levers.power_mw[d]
-        for above in range(1, levers.top[d] + 1):
-            rung += row[at[BATCH]] > levers.position[d, above] - 1e-4
-        running, power_mw = entry(row, at[RUNNING]), ladder_mw[rung]
-        for below in range(rung, levers.top[d]):
-            if running <= slots[below] + 1e-6:
-                break
-            share = (running - slots[below]) / max(slots[below + 1] - slots[below], 1e-9)
-            power_mw += min(share, 1.0) * (ladder_mw[below + 1] - ladder_mw[below])
-        reading.rungs[d] = rung
-        reading.drawn_mw[levers.site[d]] += row[at[REPLICAS]] * power_mw
-        reading.settled_mw[levers.site[d]] += row[at[REPLICAS]] * ladder_mw[rung]
+        replicas, demand = row[sight.deployments[d, REPLICAS]], entry(row, sight.deployments[d, ARRIVALS])
+        rung, level, ladder_mw = memory.rung[world, d], memory.level[world, d], reading.power_mw[d]
+        per_lost = levers.weights[WAITING] / max(demand, 1e-6)
+        for each in range(len(ladder_mw)):
+            lost = per_lost * max(demand - levers.capacity[d, each], 0.0)
+            ladder_mw[each] = replicas * levers.power_mw[d, each]
+            reading.service[d, each] = (levers.service[d, each] - lost) * (replicas > 0)
+        reading.rung[d], reading.descent_s[d] = rung, at_level(levers.descent_s[d], level)
+        reading.draining_mw[levers.site[d]] += at_level(ladder_mw, level) - ladder_mw[rung]
 
 
 @part
 def read_margins(
-    levers: Levers, columns: Columns, row: Singles, gains: Floats, margin_pu: float, kept_pu: Floats,
-    reading: Reading,
-) -> None:  # fmt: skip
-    """`kept_pu` (2, zones, AHEAD) are the filters, which move by the shares `gains` toward what is read."""
-    sites = len(levers.base_mw)
+    levers: Levers, sight: Sight, memory: Memory, world: int, row: Singles, margin_pu: float, reading: Reading
+) -> None:
+    """The band is taken to be narrower by `margin_pu` a side."""
     for side in range(2):
-        sign = 1.0 if side == LOW else -1.0
-        for zone in range(sites):
-            drops, kept = levers.drop_pu_per_mw[side, zone], kept_pu[side, zone]
-            read_pu, margins_pu = row[columns.sites[zone, side]], reading.margins_pu[side, zone]
-            bare_pu, load_pu = (read_pu - LOW_PU if side == LOW else HIGH_PU - read_pu), margin_pu
-            for site in range(sites):
-                bare_pu += sign * drops[site] * reading.drawn_mw[site]
-                load_pu += sign * drops[site] * reading.settled_mw[site]
-            for signal in range(AHEAD):
-                kept[signal] = (1 - gains[signal]) * kept[signal] + gains[signal] * bare_pu
-                if signal == WORST:
-                    kept[WORST] = min(kept[WORST], kept[FAST])
-                margins_pu[signal] = kept[signal] - load_pu
-            for horizon in range(SIGNALS - AHEAD):
-                planned_pu = 0.0
-                for site in range(sites):
-                    planned_pu += sign * drops[site] * entry(row, columns.sites[site, OUTLOOK + horizon])
-                margins_pu[AHEAD + horizon] = margins_pu[WORST] - max(planned_pu, 0.0)
+        for zone in range(levers.crowd.shape[1]):
+            means, spreads = reading.margins_pu[:, side, zone], reading.spread_pu[:, side, zone]
+            kept = memory.bare_pu[world, side, zone]
+            means[INSTANT], means[LATELY] = kept[NOW] - margin_pu, kept[SLOW] - margin_pu
+            for signal in range(PRESENT, SIGNALS):
+                means[signal] = kept[FAST] - margin_pu
+            variance = kept[JITTER] + sight.doubt_pu2[side, zone]
+            for site in range(len(levers.base_mw)):
+                drop, other = outward(levers, side, zone, site), memory.other_mw[world, site]
+                settled_mw = memory.measured_mw[world, site, 0] - reading.draining_mw[site]
+                means[INSTANT] -= drop * settled_mw
+                for signal in range(LATELY, SIGNALS):
+                    horizon = signal - PRESENT - 1
+                    planned_mw = entry(row, sight.sites[site, OUTLOOK + horizon]) if horizon >= 0 else 0.0
+                    means[signal] -= drop * (settled_mw - other[LAST] + other[MEAN] + planned_mw)
+                variance += drop * drop * other[VARIANCE]
+            # A trend goes on in so far as both filters show it.
+            lately = (kept[FAST] - kept[SLOW]) / FILTERS_S[SLOW]
+            for_long = (kept[SLOW] - kept[SLOWEST]) / FILTERS_S[SLOWEST]
+            trend = max(min(lately, for_long), 0.0) + min(max(lately, for_long), 0.0)
+            spreads[INSTANT], spreads[LATELY] = 1e-9, np.sqrt(3 * (variance + kept[WANDER])) + 1e-9
+            for time, time_s in enumerate(TIMES_S):
+                means[PRESENT + time] += trend * min(time_s, _TREND_LASTS_S)
+                spreads[PRESENT + time] = np.sqrt(3 * (variance + kept[WANDER] * time_s / _WANDER_S)) + 1e-9
+
+
+@part
+def zone_penalty(
+    levers: Levers, side: int, zone: int, out_pu: float, spread_pu: float
+) -> tuple[float, float]:
+    """A second's penalty and its slope, if the worst node is out of band by `out_pu` on average."""
+    if out_pu <= -spread_pu:
+        return 0.0, 0.0
+    depth, square = out_pu, out_pu * out_pu + spread_pu * spread_pu / 3
+    if out_pu < spread_pu:
+        depth = (out_pu + spread_pu) ** 2 / (4 * spread_pu)
+        square = depth * (out_pu + spread_pu) * (2 / 3)
+    nodes, per_pu, weight = levers.crowd[side, zone, 0], levers.crowd[side, zone, 1], levers.weights[VOLTAGE]
+    return weight * (nodes + per_pu * depth) * square, weight * (2 * nodes * depth + 3 * per_pu * square)
 
 
 @part
 def penalty(levers: Levers, reading: Reading, signal: int, site: int, more_mw: float) -> float:
-    """A second's voltage penalty, roughly, if this site drew more."""
-    total, drops, margins_pu = 0.0, levers.drop_pu_per_mw, reading.margins_pu
-    for zone in range(len(levers.base_mw)):
-        under = max(drops[LOW, zone, site] * more_mw - margins_pu[LOW, zone, signal], 0.0)
-        over = max(-drops[HIGH, zone, site] * more_mw - margins_pu[HIGH, zone, signal], 0.0)
-        total += under * under + over * over
-    return float(_NODES_OUT * levers.weights[VOLTAGE] * total)
+    """A second's voltage penalty if this site drew more."""
+    total = 0.0
+    for side in range(2):
+        for zone in range(levers.crowd.shape[1]):
+            out_pu = outward(levers, side, zone, site) * more_mw - reading.margins_pu[signal, side, zone]
+            total += zone_penalty(levers, side, zone, out_pu, reading.spread_pu[signal, side, zone])[0]
+    return total

@@ -12,27 +12,31 @@ from ..buffer import luck_of
 from ..worlds import Worlds
 from .actor import MOST_LOGIT, Layers, outputs
 from .features import CAN_LOWER, CAN_RAISE, FEATURES, Reader
-from .levers import SWITCHING, Levers
-from .margins import Columns
+from .levers import Levers
+from .sight import Sight, members_of
 
 VALUE_UNIT = 10.0
 """A state's value is this times the sum of the critic's outputs over the deployments."""
 LUCK_FOR_CRITIC = 0.1
 """The critic has to tell rungs apart, not scenarios, so it learns little of what twins share."""
-_LARGE_ADVANTAGE, _LARGE_SURPRISE = 4.0, 20.0
+_LARGE_ADVANTAGE, _LARGE_SURPRISE = 20.0, 100.0
+_GLIMPSES = 1000
+"""How many random moments a site's guess of the other zones is fitted to."""
 
 
 class Batch(NamedTuple):
     """A group is one decision of one set of twins. Arrays start with (groups, twins)."""
 
     features: Singles
+    critics_features: Singles
     """(..., deployments, FEATURES)."""
     moves: Singles
     """(..., deployments): -1, 0 or 1."""
     log_probabilities: Singles
-    """(..., deployments)."""
     advantages: Singles
+    """(..., deployments)."""
     returns: Singles
+    """(..., values)."""
 
 
 class Game:
@@ -40,31 +44,45 @@ class Game:
 
     def __init__(self, worlds: Worlds, recipe: Recipe, levers: Levers, unit: float) -> None:
         self.worlds, self.levers, self._recipe, self._unit = worlds, levers, recipe, unit
-        self.columns = Columns.of(worlds.core.system, worlds.core.task.observer.names)
-        self._reader = Reader(levers, self.columns, recipe.worlds, recipe.hold_s)
-        self._features = np.zeros(
-            (recipe.decisions + 1, recipe.worlds, len(levers.site), FEATURES), np.float32
-        )
+        whole = Sight.whole(worlds.core.system, levers, worlds.core.task.observer.names)
+        sites, self.sights = len(levers.base_mw), [whole]
+        if recipe.algorithm != "ppo" and sites > 1:
+            glimpses = worlds.glimpses(_GLIMPSES)
+            self.sights = [whole.of_site(site, levers, glimpses) for site in range(sites)]
+        # The actor's, then the critic's if that sees more.
+        seen = [self.sights, [whole]] if recipe.algorithm == "mappo" and sites > 1 else [self.sights]
+        self._readers = [Reader(members_of(levers, sights), recipe.worlds) for sights in seen]
+        worlds.watchers = [reader.see for reader in self._readers]
+        shape = (len(seen), recipe.decisions + 1, recipe.worlds, len(levers.site), FEATURES)
+        self._features = np.zeros(shape, np.float32)
+        by_site = recipe.algorithm == "ippo" or recipe.local_reward
+        self._owners = levers.site * by_site
+        self.summing = VALUE_UNIT * np.eye(sites if by_site else 1, dtype=np.float32)[self._owners]
+        """(deployments, values): makes the critic's outputs into the one value, or into each site's."""
 
-    def play(self, actor: Layers, critic: Layers, rng: np.random.Generator, rebate: float) -> Batch:
-        """A fresh window in each world. The share `rebate` of a switch's cost is given back."""
-        recipe, features = self._recipe, self._features
+    def play(self, actor: Layers, critic: Layers, rng: np.random.Generator) -> Batch:
+        """A fresh window in each world."""
+        recipe, features, critics = self._recipe, self._features[0], self._features[-1]
         moves, logs = np.zeros((2, *features[1:].shape[:-1]), np.float32)
-        values, rewards = np.zeros(features.shape[:2]), np.zeros(moves.shape[:2])
-        ended = np.zeros(rewards.shape, np.bool_)
-        observation = self.worlds.begin(rng)
-        self._reader.forget(self.worlds.core.worlds)
-        for step, seen in enumerate(features):
-            self._reader.read(observation, seen)
-            rows = seen.reshape(-1, FEATURES)
-            values[step] = VALUE_UNIT * outputs(critic, rows).reshape(recipe.worlds, -1).sum(axis=1)
+        values, rewards = np.zeros((2, self.summing.shape[1], *features.shape[:2]))
+        ended = np.zeros(moves.shape[:2], np.bool_)
+        observation, fresh = self.worlds.begin(rng), self.worlds.core.worlds
+        for step in range(recipe.decisions + 1):
+            for reader, seen in zip(self._readers, self._features[:, step], strict=True):
+                if len(fresh):
+                    reader.forget(fresh)
+                reader.see(observation)
+                reader.read(seen)
+            judged = outputs(critic, critics[step].reshape(-1, FEATURES)).reshape(recipe.worlds, -1)
+            values[:, step] = (judged @ self.summing).T
             if step < recipe.decisions:
+                rows = features[step].reshape(-1, FEATURES)
                 moves[step].flat, logs[step].flat = sample(outputs(actor, rows) - recipe.hold_bias, rows, rng)
                 observation, reward, ended[step] = self.worlds.step(HOLD + moves[step].astype(np.int64))
-                rewards[step] = reward[0] / self._unit
-                self._reader.forget(np.flatnonzero(ended[step]))
-        rewards += rebate * self.levers.weights[SWITCHING] * np.abs(moves).sum(axis=2)
-        arrays = (features[:-1], moves, logs, *advantages_and_returns(rewards, values, ended, recipe))
+                rewards[:, step], fresh = reward / self._unit, np.flatnonzero(ended[step])
+        advantages, returns = advantages_and_returns(rewards[:, :-1], values, ended, recipe)
+        by_value = (np.moveaxis(array, 0, -1) for array in (advantages[self._owners], returns))
+        arrays = (features[:-1], critics[:-1], moves, logs, *by_value)
         return Batch(*(np.asarray(a, np.float32).reshape(-1, recipe.twins, *a.shape[2:]) for a in arrays))
 
 
@@ -82,18 +100,18 @@ def sample(logits: Singles, rows: Singles, rng: np.random.Generator) -> tuple[Si
 def advantages_and_returns(
     rewards: Floats, values: Floats, ended: Bools, recipe: Recipe
 ) -> tuple[Floats, Floats]:
-    """Generalised advantages less the twins' mean, and the critic's targets. Both are (decisions, worlds)."""
+    """Generalised advantages less the twins' mean, and the critic's targets: (values, decisions, worlds)."""
     discount = recipe.gamma**recipe.hold_s * ~ended
-    surprises = rewards + discount * values[1:] - values[:-1]
+    surprises = rewards + discount * values[:, 1:] - values[:, :-1]
     luck = luck_of(surprises, recipe.twins)
     own, luck = _squashed(surprises - luck, _LARGE_SURPRISE), LUCK_FOR_CRITIC * np.arcsinh(luck)
     for step in reversed(range(len(ended) - 1)):
-        own[step] += recipe.gae_lambda * discount[step] * own[step + 1]
-        luck[step] += recipe.gae_lambda * discount[step] * luck[step + 1]
+        own[:, step] += recipe.gae_lambda * discount[step] * own[:, step + 1]
+        luck[:, step] += recipe.gae_lambda * discount[step] * luck[:, step + 1]
     # A world's own advantage is part of the mean that was taken off it.
     advantages = own * recipe.twins / max(recipe.twins - 1, 1)
     advantages = _squashed(advantages, _LARGE_ADVANTAGE) if recipe.squash_advantages else advantages
-    return advantages, values[:-1] + own + luck
+    return advantages, values[:, :-1] + own + luck
 
 
 def _squashed(numbers: Floats, large: float) -> Floats:

@@ -1,0 +1,101 @@
+"""Which entries of the observation a member reads. A policy has one member for all sites, or one for each."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from g2g_env.datacenter.outlook import HORIZONS_S
+from g2g_env.grid.band import HIGH_PU, LOW_PU
+from g2g_env.scenarios import System
+from g2g_env.sim.arrays import Floats, Ints, Singles
+from g2g_env.sim.jit import part
+
+from .levers import HIGH, LOW, REACH_PU, Levers
+
+POWER, OUTLOOK = 2, 3
+"""Of a site's columns, after the `LOW` and the `HIGH` voltage of its zone."""
+BATCH, REPLICAS, RUNNING, BACKLOG, ARRIVALS = range(5)
+"""Of a deployment's columns."""
+ABSENT = -1
+_NEAR = 0.3
+"""A margin within this share of the reach is near the edge."""
+
+
+class Sight(NamedTuple):
+    sites: Ints
+    """(own sites, 6): columns of the observation, or `ABSENT`."""
+    deployments: Ints
+    """(own deployments, 5)."""
+    guess_pu: Floats
+    """(2, zones, own sites, 3): each zone's margins are this times the own sites' first columns..."""
+    offset_pu: Floats
+    """(2, zones): ...plus this..."""
+    doubt_pu2: Floats
+    """(2, zones): ...give or take the root of this."""
+
+    @classmethod
+    def whole(cls, system: System, levers: Levers, names: Sequence[str]) -> "Sight":
+        """Of all sites, in an observation with these names."""
+
+        def found(rows: list[list[str]]) -> Ints:
+            return np.array([[column.get(name, ABSENT) for name in row] for row in rows], np.int64)
+
+        column = {name: position for position, name in enumerate(names)}
+        member = {deployment.site: deployment.name for deployment in system.deployments}
+        sites = [
+            [f"lowest_pu:{site.name}", f"highest_pu:{site.name}", f"site_mw:{member.get(site.name)}"]
+            + [f"outlook_{horizon_s}s_mw:{site.name}" for horizon_s in HORIZONS_S]
+            for site in system.sites
+        ]
+        kinds = ("batch", "replicas", "running", "backlog", "arrivals")
+        deployments = [[f"{kind}:{d.name}" for kind in kinds] for d in system.deployments]
+        guess_pu = np.zeros((2, len(sites), len(sites), OUTLOOK))
+        guess_pu[LOW, ..., LOW], guess_pu[HIGH, ..., HIGH] = np.eye(len(sites)), -np.eye(len(sites))
+        # The worst of several noisy readings is worse than the worst node, by about this.
+        error_pu = np.hypot(system.sensors.noise_pu, system.sensors.bias_pu)
+        offset_pu = error_pu * np.sqrt(np.log(np.maximum(levers.crowd[..., 0], 1))) + [[-LOW_PU], [HIGH_PU]]
+        return cls(found(sites), found(deployments), guess_pu, offset_pu, np.zeros_like(offset_pu))
+
+    def of_site(self, site: int, levers: Levers, observations: Singles) -> "Sight":
+        """One site's part of the whole. It guesses the other zones by a line through these observations."""
+        sources = self.sites[:, :OUTLOOK]
+        read = observations[:, sources].astype(np.float64) * (sources != ABSENT)
+        margins_pu = np.einsum("izsc,wsc->izw", self.guess_pu, read) + self.offset_pu[..., None]
+        own, near_pu = np.column_stack([read[:, site], np.ones(len(read))]), _NEAR * levers.weights[REACH_PU]
+        lines = np.array([[_line(own, zone_pu, near_pu) for zone_pu in side] for side in margins_pu])
+        guess_pu, offset_pu, doubt_pu2 = lines[..., None, :OUTLOOK], lines[..., -2], lines[..., -1]
+        columns = self.sites[[site]], self.deployments[levers.site == site]
+        return Sight(*columns, guess_pu.copy(), offset_pu.copy(), doubt_pu2.copy())
+
+
+def _line(own: Floats, margins_pu: Floats, near_pu: float) -> Floats:
+    """The coefficients, then the variance about them. The line is fitted best where the margin matters."""
+    line, weights = np.linalg.lstsq(own, margins_pu, rcond=None)[0], np.ones(len(own))
+    for _ in range(2):
+        weights = 1 / (1 + (own @ line / near_pu) ** 2)
+        line = np.linalg.lstsq(own * weights[:, None], margins_pu * weights, rcond=None)[0]
+    return np.append(line, np.average((own @ line - margins_pu) ** 2, weights=weights**2))
+
+
+class Member(NamedTuple):
+    levers: Levers
+    sight: Sight
+    deployments: Ints
+    """Its own, by their places in the system."""
+
+
+def members_of(levers: Levers, sights: Sequence[Sight]) -> list[Member]:
+    """`sights` is the whole, or one for each site."""
+    if len(sights) == 1:
+        return [Member(levers, sights[0], np.arange(len(levers.site), dtype=np.int64))]
+    return [
+        Member(levers.of_site(site), sight, np.flatnonzero(levers.site == site))
+        for site, sight in enumerate(sights)
+        if site in levers.site
+    ]
+
+
+@part
+def entry(row: Singles, column: int) -> float:
+    return float(row[column]) if column != ABSENT else 0.0
