@@ -27,7 +27,7 @@ from g2g_env.scenarios import load_system
 
 ROOT = Path(__file__).resolve().parents[1]
 FIGURES = runpy.run_path(str(ROOT / "tools/write_figures.py"))
-BUDGETS, SEEDS = (1, 10, 20, 40), (1, 2, 3)
+BUDGETS, SEEDS = (1, 10, 20, 30, 40), (1, 2, 3)
 UNSEEN = {
     "IEEE 37": "37Bus/ieee37.dss",
     "EPRI's ckt5": "ckt5/Master_ckt5.dss",
