@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from g2g_agents.onnx import export_torch
+from g2g_agents.ppo import ShippedPolicy
 from g2g_env.integrations.datasets import record
 
 SEED, UPDATES, MINIBATCH = 0, 6000, 1024
@@ -76,9 +77,10 @@ def learn(dataset: minari.MinariDataset) -> Policy:
 
 def main() -> None:
     torch.manual_seed(SEED)
-    # As `g2g record agent=ppo episodes=640 epsilon=0.2 window_s=512 random_initial_batch=true out=datasets`.
+    # This teacher has no memory, so one observation explains its move. `g2g record` does the same.
+    teacher = ShippedPolicy("ppo", release="0.1")
     options = {"system": "ieee13-1dc", "episode": "random", "window_s": 512, "random_initial_batch": True}
-    dataset = record("ppo", "ppo-v0", options, episodes=640, epsilon=0.2, folder="datasets", overwrite=True)
+    dataset = record(teacher, "ppo-v0", options, episodes=640, epsilon=0.2, folder="datasets", overwrite=True)
     policy = learn(dataset)
     export_torch(
         policy, "offline_iql.onnx", dataset.recover_environment(), algorithm="IQL", training_seed=SEED
