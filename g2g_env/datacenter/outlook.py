@@ -105,15 +105,15 @@ class SiteOutlook(Instrument):
     def _plan(self, scenario: Scenario) -> Floats:
         model, sites = self._model, []
         replicas, where = model.replica_series(scenario), f"{scenario.name}: training"
-        for number, site in enumerate(model.fleet.sites):
+        for number, (first, end) in enumerate(model.fleet.sites[["first", "end"]].tolist()):
             jobs = [
                 planned_kw(job) for job in scenario.training if model.site_index(job.site, where) == number
             ]
             times_s = {-_FAR_S, _FAR_S}
-            for series in (*jobs, *replicas[site.first : site.end]):
+            for series in (*jobs, *replicas[first:end]):
                 own_s = series.times_s.tolist()
-                times_s.update(own_s, (a - _JUMP_S for a, b in pairwise(own_s) if a == b))
-            sites.append((sorted(times_s), jobs, replicas[site.first : site.end]))
+                times_s.update(own_s, [a - _JUMP_S for a, b in pairwise(own_s) if a == b])
+            sites.append((sorted(times_s), jobs, replicas[first:end]))
         knots, columns = max(len(times_s) for times_s, _, _ in sites), []
         for knots_s, jobs, counts in sites:
             padded_s = np.array(knots_s + [_FAR_S] * (knots - len(knots_s)))

@@ -34,8 +34,11 @@ def reference_tok_s(profile: Profile) -> float:
 
 def mean_demand(demand: Series, duration_s: float) -> float:
     """The mean over a whole scenario, against which the backlog is measured."""
-    times_s = np.concatenate([[0.0], demand.times_s.clip(0, duration_s), [duration_s]])
-    return float(np.diff(times_s) @ demand((times_s[1:] + times_s[:-1]) / 2) / duration_s)
+    times_s = np.array([0.0, *demand.times_s.tolist(), duration_s])
+    if times_s[1] < 0 or times_s[-2] > duration_s:
+        times_s = times_s.clip(0, duration_s)
+    starts_s, ends_s = times_s[:-1], times_s[1:]
+    return float((ends_s - starts_s).dot(demand((ends_s + starts_s) * 0.5))) / duration_s
 
 
 @inline

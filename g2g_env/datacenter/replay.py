@@ -131,13 +131,21 @@ class ReplayDatacenter(DatacenterBackend, CompiledDevice):
 
     def replica_series(self, scenario: Scenario) -> list[Series]:
         """Each deployment's replicas under a scenario, checked against the sites' GPUs."""
+        return list(scenario.prepared(("replicas", self._layout_key), self._checked_replicas))
+
+    def _checked_replicas(self, scenario: Scenario) -> list[Series]:
         where = f"{scenario.name}: replicas"
         given = self.by_deployment(scenario.replicas, where)
         series = [Series.of(given.get(i, d.replicas)) for i, d in enumerate(self.deployments)]
-        for deployment, counts in zip(self.deployments, series, strict=True):
-            if counts.values.min() < 0:
+        most_gpus = dict.fromkeys(self.site_names, 0.0)
+        for deployment, each in zip(self.deployments, series, strict=True):
+            counts = each.values.tolist()
+            if min(counts) < 0:
                 raise InputError(f"{where}.{deployment.site}.{deployment.model}: a count is negative.")
+            most_gpus[deployment.site] += max(counts) * deployment.gpus_per_replica
         for position, site in enumerate(self.sites):
+            if most_gpus[site.name] <= site.gpus:  # even if all peak at once
+                continue
             served = np.flatnonzero(self.site_of == position)
             times_s = np.concatenate([[0.0], *(series[d].times_s for d in served)])
             gpus = sum((series[d](times_s) * self.fleet.gpus_per_replica[d] for d in served), 0 * times_s)

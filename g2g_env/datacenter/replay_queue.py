@@ -235,8 +235,10 @@ class QueueingDatacenter(ReplayDatacenter):
 
 
 def _checked_demand(given: Any, where: str) -> Series:
-    with located(where):
-        series = Series.of(given)
-        if series.values.min() < 0:
-            raise InputError(f"must not be negative; got {series.values.min():g}.")
+    if not isinstance(given, Series):
+        with located(where):
+            given = Series.of(given)
+    if (lowest := min(given.values.tolist())) < 0:
+        raise InputError(f"{where}: must not be negative; got {lowest:g}.")
+    series: Series = given
     return series

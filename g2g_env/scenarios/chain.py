@@ -15,14 +15,16 @@ from g2g_env.files.yaml_files import Schema
 
 SHARES = (0, 0.002, 0.01, 0.03, 0.07, 0.15, 0.25, 0.35, 0.5, 0.65, 0.75, 0.85, 0.93, 0.97, 0.99, 0.998, 1)
 """Where a distribution's quantiles are taken: densely in the tails, which decide the largest ramps."""
+_BOTTOMS, _TOPS = [float(share) for share in SHARES[:-1]], [float(share) for share in SHARES[1:]]
+_WIDTHS = [top - bottom for bottom, top in zip(_BOTTOMS, _TOPS, strict=True)]
 
 
 def draw_from(quantiles: Sequence[float], rng: Random) -> float:
     """A draw from the distribution with these quantiles at `SHARES`."""
     share = rng.random()
-    above = bisect(SHARES, share)
-    along = (share - SHARES[above - 1]) / (SHARES[above] - SHARES[above - 1])
-    return quantiles[above - 1] + along * (quantiles[above] - quantiles[above - 1])
+    below = bisect(_TOPS, share)
+    low = quantiles[below]
+    return low + (share - _BOTTOMS[below]) / _WIDTHS[below] * (quantiles[below + 1] - low)
 
 
 class Chain(Schema):

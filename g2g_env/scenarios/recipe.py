@@ -35,11 +35,12 @@ class Curve(Schema):
 
     def series(self) -> Series:
         amplitude, period_s, phase = self.ripple
-        share = self._shape() * (1 + amplitude * np.sin(_TURNS / period_s + phase))
+        share = self._shape() * (1.0 + amplitude * np.sin(_TURNS / period_s + phase))
         for middle_s, half_width_s, depth in self.clouds:
-            share *= 1 - depth * np.clip(2 - 2 * np.abs(_TIMES_S - middle_s) / half_width_s, 0, 1)
+            cover = 2.0 - 2.0 * np.abs(_TIMES_S - middle_s) / half_width_s
+            share *= 1.0 - depth * np.minimum(np.maximum(cover, 0.0), 1.0)
         # Rounding hides the last bits of the sine, which differ between builds of NumPy.
-        return Series(_TIMES_S, np.rint(self.peak_kw * share * 100) / 100)
+        return Series(_TIMES_S, np.rint(self.peak_kw * share * 100.0) / 100.0)
 
     def _shape(self) -> Floats:
         low, middle = self.low, (1 + self.low) / 2

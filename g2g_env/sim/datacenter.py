@@ -74,6 +74,11 @@ class DatacenterBackend(Device, ABC):
         )
         """(deployments, rungs). A short ladder repeats its top."""
         self._layout_key = repr((self.sites, self.deployments))
+        self._lower_site_names = [name.lower() for name in self.site_names]
+        self._served = [
+            {d.model.lower(): i for i, d in enumerate(deployments) if d.site.lower() == site.name.lower()}
+            for site in sites
+        ]
 
     @property
     def batch_size(self) -> Ints:
@@ -121,23 +126,20 @@ class DatacenterBackend(Device, ABC):
         """A scenario's site -> model -> value mapping, keyed by the deployment's position."""
         result = {}
         for site, models in by_site.items():
-            self.site_index(site, where)
-            served = {
-                d.model.lower(): i for i, d in enumerate(self.deployments) if d.site.lower() == site.lower()
-            }
+            served = self._served[self.site_index(site, where)]
             if not isinstance(models, Mapping):
                 raise InputError(f"{where}.{site} must map each model to its value; got {models!r}.")
             for model, value in models.items():
-                if model.lower() not in served:
+                if (position := served.get(model.lower())) is None:
                     choices = [self.deployments[i].model for i in served.values()]
                     raise unknown("model", model, choices, f"{where}.{site}")
-                result[served[model.lower()]] = value
+                result[position] = value
         return result
 
     def site_index(self, site: str, where: str) -> int:
         """The position of a site named in any letter case."""
         try:
-            return [name.lower() for name in self.site_names].index(site.lower())
+            return self._lower_site_names.index(site.lower())
         except ValueError:
             raise unknown("site", site, self.site_names, where) from None
 

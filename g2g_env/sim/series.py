@@ -28,12 +28,19 @@ class Series:
             raise InputError(f"A series holds numbers only: {error}.") from None
         if self.times_s.ndim != 1 or self.times_s.shape != self.values.shape or not self.values.size:
             raise InputError("A series needs as many times as values, and at least one of each.")
-        if not ((np.abs(self.times_s) < _FAR_S).all() and np.isfinite(self.values).all()):
+        # In few and cheap calls, since a reset makes thousands of series. No NaN is in order.
+        times_s, points = self.times_s, len(self.values)
+        in_order, finite = times_s[1:] >= times_s[:-1], np.count_nonzero(np.isfinite(self.values)) == points
+        if (
+            finite
+            and np.count_nonzero(in_order) == points - 1
+            and -_FAR_S < times_s[0] <= times_s[-1] < _FAR_S
+        ):
+            return
+        if not (finite and (np.abs(times_s) < _FAR_S).all()):
             raise InputError("A series' times and values must be finite.")
-        backward = (self.times_s[1:] < self.times_s[:-1]).nonzero()[0]
-        if backward.size:
-            earlier, later = self.times_s[backward[0] : backward[0] + 2]
-            raise InputError(f"A series' times must not go back, but {later:g} s follows {earlier:g} s.")
+        earlier, later = times_s[in_order.argmin() :][:2]
+        raise InputError(f"A series' times must not go back, but {later:g} s follows {earlier:g} s.")
 
     @classmethod
     def of(cls, given: "Series | ArrayLike") -> "Series":
@@ -51,7 +58,7 @@ class Series:
         return cls(points[:, 0], points[:, 1])
 
     def __call__(self, time_s: ArrayLike) -> Floats:
-        return np.asarray(np.interp(np.asarray(time_s, dtype=np.float64), self.times_s, self.values))
+        return np.asarray(np.interp(np.asarray(time_s, np.float64), self.times_s, self.values))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Series) and self.points() == other.points()
@@ -74,16 +81,17 @@ class PackedSeries:
 
     @classmethod
     def of(cls, channels: Sequence[Series]) -> "PackedSeries":
-        knots = np.empty((sum(len(series.values) + 2 for series in channels), 2))
-        cursor, first = np.zeros(len(channels), _CURSOR), 0
-        cursor["end_s"] = -np.inf
-        for channel, series in enumerate(channels):
+        knots = np.empty((sum([len(series.values) + 2 for series in channels]), 2))
+        times_s, values, cursors, first = knots[:, 0], knots[:, 1], [], 0
+        for series in channels:
             last = first + len(series.values) + 1
-            knots[first + 1 : last, 0], knots[first + 1 : last, 1] = series.times_s, series.values
+            times_s[first + 1 : last], values[first + 1 : last] = series.times_s, series.values
             # A far point at each end spares the kernel its bounds checks.
-            knots[first], knots[last] = (-_FAR_S, series.values[0]), (_FAR_S, series.values[-1])
-            cursor["knot"][channel], first = first, last + 1
-        return cls(knots, cursor)
+            times_s[first], values[first] = -_FAR_S, series.values[0]
+            times_s[last], values[last] = _FAR_S, series.values[-1]
+            cursors.append((first, -np.inf, 0.0, 0.0, 0.0))
+            first = last + 1
+        return cls(knots, np.array(cursors, _CURSOR))
 
 
 class SeriesTable(Struct):
