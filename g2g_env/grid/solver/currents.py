@@ -13,6 +13,7 @@ from g2g_env.grid.solver.lanes import (
     exp,
     get_real,
     inverse_sqrt,
+    seldom,
     spread,
     sqrt,
     times_by_part,
@@ -31,7 +32,7 @@ def admittance(laws: Laws, branch: Any, voltage: Lanes) -> Lanes:
     else:
         inverse = inverse_sqrt(square)
         y = add_product(law.z, add_product(law.i, law.p, inverse), inverse)
-        if law.kind != POLYNOMIAL:
+        if seldom(law.kind != POLYNOMIAL):
             series, offset = laws.series[np.uint64(law.kind)], inverse - law.centre
             powers = spread(square, series[0])
             for term in range(1, len(series)):
@@ -39,9 +40,9 @@ def admittance(laws: Laws, branch: Any, voltage: Lanes) -> Lanes:
             y = y + times_by_part(powers, law.e)
         if bits(square > law.high):
             y = where(square > law.high, rare.y_high, y)
-    if bits(square <= law.floor) or law.cutoff > 0:
+    if seldom(bits(square <= law.floor)):
         y = where(square <= rare.low, add_product(rare.y_low, rare.i_low, inverse_sqrt(square)), y)
-        if law.cutoff > 0:
+        if seldom(law.cutoff > 0):
             y = (y + rare.nominal) / (1.0 + exp((law.cutoff - sqrt(square)) * 1000.0)) - rare.nominal
         y = where(square <= rare.dead, rare.y_dead, y)
     return y

@@ -13,7 +13,7 @@ import numpy as np
 from g2g_env.grid.network import Network
 from g2g_env.grid.solver.acceleration import extrapolate, sample_stride
 from g2g_env.grid.solver.currents import across, inject
-from g2g_env.grid.solver.lanes import abs_squared, bits, full_like, sqrt, where
+from g2g_env.grid.solver.lanes import Rows, abs_squared, bits, full_like, sqrt, where
 from g2g_env.grid.solver.plan import Plan
 from g2g_env.grid.solver.scratch import Work
 from g2g_env.grid.solver.sweeps import run_sweep
@@ -53,12 +53,13 @@ def convergence_for(network: Network, branches: int) -> Convergence:
 
 
 @part
-def iterate(plan: Plan, convergence: Convergence, stiff: bool, exact: bool, work: Work) -> int:
-    """Converge `work.u`, leave the nodes' changes in `work.x`, and give `bits(converged)`.
+def iterate(plan: Plan, convergence: Convergence, stiff: bool, exact: bool, work: Work) -> tuple[int, Rows]:
+    """Converge from `work.u`, and leave the nodes' changes in `work.x`.
 
-    `stiff` says that the matrix holds the ports too. `exact` keeps to OpenDSS's path and trusts no estimate.
+    It gives `bits(converged)`, and whichever of `work.u` and `work.other_u` holds the result. `stiff` says
+    that the matrix holds the ports too. `exact` keeps to OpenDSS's path and trusts no estimate.
     """
-    u, last_u, x = work.u, work.last_u, work.x
+    u, last_u, x = work.u, work.other_u, work.x
     laws, ends, unopened = plan.laws, plan.laws.ends, plan.laws.unopened
     error_pu, plain_turns = 0.0 if exact else convergence.error_pu, convergence.plain_turns
     if stiff or (exact and plain_turns):
@@ -68,9 +69,9 @@ def iterate(plan: Plan, convergence: Convergence, stiff: bool, exact: bool, work
     for turn in range(_MOST_ITERATIONS):
         for k in range(len(unopened)):
             x[unopened[k]] = zero
+        u, last_u = last_u, u
         for k in range(len(ends)):
-            last_u[k] = voltage = where(finished, last_u[k], u[k])
-            inject(laws, np.uint64(k), voltage, work.inputs, stiff, x)
+            inject(laws, np.uint64(k), last_u[k], work.inputs, stiff, x)
         run_sweep(plan.forward, True, x)
         substitute(plan.tail, work.slots, x)
         for node in range(plan.tail.nodes):
@@ -95,4 +96,6 @@ def iterate(plan: Plan, convergence: Convergence, stiff: bool, exact: bool, work
             break
         if turn >= plain_turns:
             extrapolate(turn - plain_turns, len(ends), convergence.stride, u, last_u, work.spare)
-    return int(bits(converged))
+        for k in range(len(ends) if bits(finished) else 0):
+            u[k] = where(finished, last_u[k], u[k])
+    return int(bits(converged)), u

@@ -76,7 +76,8 @@ def make_laws(
         opened |= {first} if opens else set()
         record = {term: -weight * (getattr(law, term) - held * (term in _ADMITTANCES)) for term in _TERMS}
         record |= {edge: getattr(law, edge) ** 2 for edge in ("dead", "low", "high")}
-        record |= {"floor": max(law.dead, law.low) ** 2, "cutoff": law.cutoff, "port": port, "opens": opens}
+        floor = np.inf if law.cutoff > 0 else max(law.dead, law.low) ** 2  # below it, `rare` is needed
+        record |= {"floor": floor, "cutoff": law.cutoff, "port": port, "opens": opens}
         record |= {
             "kind": kinds.index(_kind(law)) if law.e else _form(law),
             "centre": sum(_kind(law)[2:]) / 2,

@@ -1,8 +1,9 @@
 """The monitored voltages, each as a short sum over the nodes that the iteration solves for."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from g2g_env.grid.engine import Complexes
 from g2g_env.grid.feeder import Feeder
 from g2g_env.grid.solver.elimination import Factors
 from g2g_env.grid.solver.lanes import Rows, abs_squared, add_product, get_real, inverse_sqrt, set_real, spread
+from g2g_env.grid.solver.sweeps import add_singles, add_triples, term_type
 from g2g_env.sim.jit import part
 from g2g_env.sim.structs import Struct
 
@@ -20,9 +22,23 @@ _WINDOW = 256
 
 @dataclass
 class Readout(Struct):
+    """Each meter has its `column` in the state and its `idle` voltage."""
+
+    columns: int
+    direct: NDArray[Any]
+    """The meters that follow one `source` by a real `weight`, as that of a loaded node does."""
+    trios: NDArray[Any]
+    """Three meters whose terms have the same sources, with the `start` and `stop` of their `triples`."""
+    triples: NDArray[Any]
     meters: NDArray[Any]
-    """Each one's `column` in the state, its `idle` voltage, and its terms from `start` to `stop`."""
+    """The others, with the `start` and `stop` of their `terms`."""
     terms: NDArray[Any]
+
+
+class _Sum(NamedTuple):
+    column: int
+    idle: complex
+    weights: list[complex]
 
 
 def make_readout(
@@ -31,7 +47,8 @@ def make_readout(
     """A term is left out if it is as small as rounding when its node changes by 0.1 pu."""
     followers, idle, base_v = factors.followers(), idle_pu.tolist(), feeder.network.base_v.tolist()
     least_pu = max(8 * float(np.finfo(dtype).eps), 1e-11)
-    sums, arrays = [], (each.tolist() for each in feeder.meter_arrays(node_names))
+    alike = defaultdict[tuple[int, ...], list[_Sum]](list)
+    arrays = (each.tolist() for each in feeder.meter_arrays(node_names))
     for column, (first, second, meter_v) in enumerate(zip(*arrays, strict=True)):
         constant, total = 0j, dict[int, complex]()
         for node, sign in ((first, 1), (second, -1))[: 1 + (second != GROUND)]:
@@ -39,34 +56,61 @@ def make_readout(
             constant += scale * idle[node]
             for source, weight in followers[node].items():
                 total[source] = total.get(source, 0j) + scale * weight
-        kept = [
-            (factors.position[n], w) for n, w in total.items() if abs(w) * max(1, abs(idle[n])) > least_pu
-        ]
-        sums.append((column, constant, kept))
+        kept = {factors.position[n]: w for n, w in total.items() if abs(w) * max(1, abs(idle[n])) > least_pu}
+        alike[tuple(kept)].append(_Sum(column, constant, list(kept.values())))
+    return _laid_out(alike, len(node_names), dtype)
 
-    # Neighbours in the feeder stay close for the cache, and sums of one length go side by side.
-    sums.sort(key=lambda each: min((source for source, _ in each[2]), default=0))
-    meters, terms = [], list[tuple[int, complex]]()
-    for start in range(0, len(sums), _WINDOW):
-        for column, constant, kept in sorted(sums[start : start + _WINDOW], key=lambda each: len(each[2])):
-            meters.append((column, len(terms), len(terms) + len(kept), constant))
-            terms += kept
+
+def _laid_out(alike: dict[tuple[int, ...], list[_Sum]], columns: int, dtype: np.dtype[Any]) -> Readout:
+    """Neighbours in the feeder stay close for the cache, and sums of one length go side by side."""
+    direct, trios, meters, triples, terms = (list[Any]() for _ in range(5))
+    ordered = sorted(alike, key=lambda sources: min(sources, default=0))
+    for start in range(0, len(ordered), _WINDOW):
+        for sources in sorted(ordered[start : start + _WINDOW], key=len):
+            sums = []
+            for each in alike[sources]:
+                if len(sources) == 1 and not each.weights[0].imag:
+                    direct.append((each.column, sources[0], each.weights[0].real, each.idle))
+                else:
+                    sums.append(each)
+            while len(sums) >= 3:
+                trio_columns, idles, weights = zip(*(sums.pop() for _ in range(3)), strict=True)
+                trios.append((trio_columns, len(triples), len(triples) + len(sources), idles))
+                triples += zip(sources, *weights, strict=True)
+            for each in sums:
+                meters.append((each.column, len(terms), len(terms) + len(sources), each.idle))
+                terms += zip(sources, each.weights, strict=True)
+    index, span = np.uint32, [("start", np.uint32), ("stop", np.uint32)]
     return Readout(
-        np.array(meters, [("column", np.uint32), ("start", np.uint32), ("stop", np.uint32), ("idle", dtype)]),
-        np.array(terms, [("source", np.uint32), ("weight", dtype)]),
+        columns,
+        np.array(
+            direct, [("column", index), ("source", index), ("weight", np.finfo(dtype).dtype), ("idle", dtype)]
+        ),
+        np.array(trios, [("column", index, 3), *span, ("idle", dtype, 3)]),
+        np.array(triples, term_type(3, dtype)),
+        np.array(meters, [("column", index), *span, ("idle", dtype)]),
+        np.array(terms, term_type(1, dtype)),
     )
 
 
 @part
 def read_meters(readout: Readout, x: Rows, magnitudes_pu: Rows) -> None:
     """From the nodes' changes `x` to a real row for each monitored node."""
-    meters, terms = readout.meters, readout.terms
-    for number in range(len(meters)):
-        meter = meters[number]
-        voltage = spread(x, meter.idle)
-        for k in range(meter.start, meter.stop):
-            voltage = add_product(voltage, terms[k].weight, x[terms[k].source])
+    for number in range(len(readout.direct)):
+        direct = readout.direct[number]
+        voltage = add_product(direct.idle, x[direct.source], direct.weight)
+        set_real(magnitudes_pu, direct.column, abs_squared(voltage))
+    for number in range(len(readout.trios)):
+        trio = readout.trios[number]
+        a, b, c = spread(x, trio.idle[0]), spread(x, trio.idle[1]), spread(x, trio.idle[2])
+        a, b, c = add_triples(a, b, c, readout.triples, trio.start, trio.stop, x)
+        set_real(magnitudes_pu, trio.column[0], abs_squared(a))
+        set_real(magnitudes_pu, trio.column[1], abs_squared(b))
+        set_real(magnitudes_pu, trio.column[2], abs_squared(c))
+    for number in range(len(readout.meters)):
+        meter = readout.meters[number]
+        voltage = add_singles(spread(x, meter.idle), readout.terms, meter.start, meter.stop, x)
         set_real(magnitudes_pu, meter.column, abs_squared(voltage))
-    for column in range(len(meters)):  # in a loop of their own, the roots do not wait for the sums
+    for column in range(readout.columns):  # in a loop of their own, the roots do not wait for the sums
         square = get_real(magnitudes_pu, column) + 1e-30  # zero has no inverse
         set_real(magnitudes_pu, column, square * inverse_sqrt(square))

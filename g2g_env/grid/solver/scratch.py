@@ -17,7 +17,8 @@ class Work(NamedTuple):
 
     u: Rows
     """The branches' voltages, and behind them, as real rows, the inputs that they belong to."""
-    last_u: Rows
+    other_u: Rows
+    """As large. An iteration reads one of the two and writes the other."""
     x: Rows
     """The nodes' currents, which an iteration turns into their change from the idle voltages."""
     inputs: Rows
@@ -36,9 +37,9 @@ class Scratch(Struct):
         branches, slots = len(own.laws.branches), len(own.tail.shared)
         real = own.laws.series.real.dtype
         lanes = VECTOR_BYTES // real.itemsize
-        spare = max(3 * inputs, history_rows(branches) * accelerate, len(own.readout.meters) // 2 + 1)
+        spare = max(3 * inputs, history_rows(branches) * accelerate, own.readout.columns // 2 + 1)
         self.u = memory_for(branches + inputs, threads, real, lanes)
-        self.last_u = memory_for(branches, threads, real, lanes)
+        self.other_u = memory_for(branches + inputs, threads, real, lanes)
         self.x = memory_for(max(shared.nodes, own.nodes), threads, real, lanes)
         self.inputs = memory_for(inputs, threads, real, lanes)
         self.spare = memory_for(spare, threads, real, lanes)
@@ -56,7 +57,7 @@ def work_of(scratch: Scratch, thread: int) -> Work:
     u = rows(scratch.u, thread)
     return Work(
         u,
-        rows(scratch.last_u, thread),
+        rows(scratch.other_u, thread),
         rows(scratch.x, thread),
         rows(scratch.inputs, thread),
         rows(scratch.spare, thread),

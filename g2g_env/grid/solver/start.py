@@ -20,6 +20,7 @@ _FARTHEST_PU = 0.1  # a longer straight line could end nearer to another solutio
 _LEAST_PU = 2e-5  # a shorter move costs more than it saves
 _MOST_INPUTS = 48  # and so do more inputs
 _SECANT_PU = 0.005
+_GROUP = 4  # branches whose sums run side by side, so that none waits for its own last term
 
 
 @dataclass
@@ -27,7 +28,7 @@ class Slopes(Struct):
     """How the branches' voltages follow each input near its typical value. They affect only the speed."""
 
     table: NDArray[Any]
-    """(branches, inputs)."""
+    """(groups of branches, inputs, `_GROUP`), filled up with zeros."""
     reach_pu: Floats
     """(inputs,): the largest of an input's slopes. Empty if the slopes are not used."""
 
@@ -55,16 +56,17 @@ def measure_slopes(
         table = np.nan_to_num((high - low).T / np.maximum((above - below).diagonal(), 1))
         reach_pu = abs(table).max(axis=0, initial=0).astype(np.float64)
         spans = np.ceil(_SECANT_PU / np.maximum(reach_pu, 1e-5))
-    slopes.table, slopes.reach_pu = np.ascontiguousarray(table, slopes.table.dtype), reach_pu
+    grouped = np.pad(table, ((0, -len(table) % _GROUP), (0, 0))).reshape(-1, _GROUP, len(typical))
+    slopes.table, slopes.reach_pu = np.ascontiguousarray(grouped.swapaxes(1, 2), slopes.table.dtype), reach_pu
 
 
 @part
-def predict(slopes: Slopes, work: Work, moving: NDArray[np.uint32]) -> None:
+def predict(slopes: Slopes, branches: int, work: Work, moving: NDArray[np.uint32]) -> None:
     """Move `work.u` from the inputs that it belongs to, to `work.inputs`. `moving` is scratch."""
     table, reach_pu, u, changes = slopes.table, slopes.reach_pu, work.u, work.spare
     distance_pu = zero = full_like(u, 0.0)
     for k in range(len(reach_pu)):
-        change = get_real(work.inputs, k) - get_real(u, 2 * len(table) + k)
+        change = get_real(work.inputs, k) - get_real(u, 2 * branches + k)
         move_pu = absolute(change) * reach_pu[k]
         set_real(changes, k, where(move_pu > _LEAST_PU, change, zero))
         distance_pu = distance_pu + move_pu
@@ -74,11 +76,14 @@ def predict(slopes: Slopes, work: Work, moving: NDArray[np.uint32]) -> None:
         set_real(changes, count, change)
         moving[count] = k
         count += bits(absolute(change) > 0.0) != 0
-    for branch in range(len(table) if count else 0):
-        voltage = u[branch]
+    for group in range(len(table) if count else 0):
+        first = _GROUP * group
+        a, b, c, d = u[first], u[first + 1], u[first + 2], u[first + 3]
         for k in range(count):
-            voltage = add_product(voltage, table[branch, moving[k]], get_real(changes, k))
-        u[branch] = voltage
+            slope, change = table[group, moving[k]], get_real(changes, k)
+            a, b = add_product(a, slope[0], change), add_product(b, slope[1], change)
+            c, d = add_product(c, slope[2], change), add_product(d, slope[3], change)
+        u[first], u[first + 1], u[first + 2], u[first + 3] = a, b, c, d
 
 
 @part

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from g2g_env.grid.engine import Complexes
 from g2g_env.grid.solver.elimination import Factors
-from g2g_env.grid.solver.lanes import Rows, add_product, spread
+from g2g_env.grid.solver.lanes import Lanes, Rows, add_product, spread
 from g2g_env.sim.jit import part
 from g2g_env.sim.structs import Struct
 
@@ -85,8 +85,34 @@ def _sweep(panels: list[_Panel], position: dict[int, int], dtype: DTypeLike) -> 
         table += [
             (position[node], *row) for node, row in zip(panel.sources, panel.weights.tolist(), strict=True)
         ]
-    fields = [("source", np.uint32), ("a", dtype), ("b", dtype), ("c", dtype)]
-    return Sweep(np.array(records, _PANEL), *(np.array(t, fields[: 2 + n]) for n, t in enumerate(tables)))
+    return Sweep(
+        np.array(records, _PANEL), *(np.array(t, term_type(n, dtype)) for n, t in enumerate(tables, 1))
+    )
+
+
+def term_type(height: int, dtype: DTypeLike) -> np.dtype[Any]:
+    """A `source` row, and its weight in each of so many sums."""
+    return np.dtype([("source", np.uint32), *((name, dtype) for name in "abc"[:height])])
+
+
+@part
+def add_singles(a: Lanes, singles: NDArray[Any], start: int, stop: int, x: Rows) -> Lanes:
+    for k in range(start, stop):
+        a = add_product(a, singles[k].a, x[singles[k].source])
+    return a
+
+
+@part
+def add_triples(
+    a: Lanes, b: Lanes, c: Lanes, triples: NDArray[Any], start: int, stop: int, x: Rows
+) -> tuple[Lanes, Lanes, Lanes]:
+    for k in range(start, stop):
+        triple = triples[k]
+        source = x[triple.source]
+        a = add_product(a, triple.a, source)
+        b = add_product(b, triple.b, source)
+        c = add_product(c, triple.c, source)
+    return a, b, c
 
 
 @part
@@ -98,13 +124,7 @@ def run_sweep(sweep: Sweep, adds: bool, x: Rows) -> None:
         panel = panels[number]
         if panel.height == 3:
             a, b, c = (x[panel.a], x[panel.b], x[panel.c]) if adds else (zero, zero, zero)
-            for k in range(panel.start, panel.stop):
-                triple = triples[k]
-                source = x[triple.source]
-                a = add_product(a, triple.a, source)
-                b = add_product(b, triple.b, source)
-                c = add_product(c, triple.c, source)
-            x[panel.a], x[panel.b], x[panel.c] = a, b, c
+            x[panel.a], x[panel.b], x[panel.c] = add_triples(a, b, c, triples, panel.start, panel.stop, x)
         elif panel.height == 2:
             a, b = (x[panel.a], x[panel.b]) if adds else (zero, zero)
             for k in range(panel.start, panel.stop):
@@ -113,7 +133,4 @@ def run_sweep(sweep: Sweep, adds: bool, x: Rows) -> None:
                 a, b = add_product(a, pair.a, source), add_product(b, pair.b, source)
             x[panel.a], x[panel.b] = a, b
         else:
-            a = x[panel.a] if adds else zero
-            for k in range(panel.start, panel.stop):
-                a = add_product(a, singles[k].a, x[singles[k].source])
-            x[panel.a] = a
+            x[panel.a] = add_singles(x[panel.a] if adds else zero, singles, panel.start, panel.stop, x)

@@ -10,7 +10,17 @@ from g2g_env.errors import InputError
 from g2g_env.grid.base import FeederState
 from g2g_env.grid.feeder import Feeder
 from g2g_env.grid.solver.iteration import convergence_for, iterate
-from g2g_env.grid.solver.lanes import abs_squared, bits, collect, deal, get_real, set_lane, set_real, width
+from g2g_env.grid.solver.lanes import (
+    Rows,
+    abs_squared,
+    bits,
+    collect,
+    deal,
+    get_real,
+    set_lane,
+    set_real,
+    width,
+)
 from g2g_env.grid.solver.plan import Planner
 from g2g_env.grid.solver.readout import read_meters
 from g2g_env.grid.solver.scratch import Scratch, Work, work_of
@@ -45,8 +55,8 @@ class Solver(Struct):
         self.ports, self.branches = ports, branches
         self.shared, self.own = planner.shared_plan(node_names), planner.own_plan(node_names)
         self.convergence = convergence_for(network, branches)
-        self.slopes = Slopes(np.zeros((branches, 0), planner.dtype), np.zeros(0))
-        self.first_step = FirstStep(np.zeros(0, np.uint32), self.slopes.table)
+        self.slopes = Slopes(np.zeros((0, 0, 0), planner.dtype), np.zeros(0))
+        self.first_step = FirstStep(np.zeros(0, np.uint32), np.zeros((branches, 0), planner.dtype))
         if tight and ports <= _MOST_STEPPED_PORTS:
             self.first_step = FirstStep(*planner.leg_responses())
         # A tight solve is never predicted, so it is on OpenDSS's path from the first attempt.
@@ -75,7 +85,7 @@ def _check(worlds: Ints, solver: Solver, state: FeederState, power_kw: Floats) -
     if (state.taps.shape, state.phasors.shape, state.voltages_pu.shape, power_kw.shape) != (
         (count, regulators),
         (count, unknowns),
-        (count, len(solver.own.readout.meters)),
+        (count, solver.own.readout.columns),
         (count, solver.ports),
     ):
         raise ValueError("The state is of another grid, with other nodes, loads or regulators.")
@@ -114,12 +124,12 @@ def _deal_inputs(solver: Solver, attempt: int, block: Ints, taps: Ints, power_kw
 
 
 @part
-def _at_an_edge(solver: Solver, work: Work) -> int:
+def _at_an_edge(solver: Solver, u: Rows) -> int:
     """The lanes that may have a second solution close by, so that the path decides between them."""
     found = 0
     for k in range(len(solver.edges)):
         edge = solver.edges[k]
-        square = abs_squared(work.u[edge.branch])
+        square = abs_squared(u[edge.branch])
         found |= bits((square > edge.low) & (square <= edge.high))
     return found
 
@@ -152,19 +162,19 @@ def solve_worlds(
             deal(work.u, state.phasors, block)
             _deal_inputs(solver, attempt, block, state.taps, draw.power_kw, work)
             if attempt < _PLAIN:
-                predict(solver.slopes, work, scratch.moving[thread])
+                predict(solver.slopes, solver.branches, work, scratch.moving[thread])
             if attempt == _SHARED:
                 take_first_step(solver.first_step, plan.laws, solver.ports, len(solver.taps), work)
             factorise(plan.tail, work.causes, work.exact, work.slots)
-            solved = iterate(plan, solver.convergence, attempt == _STIFF, attempt == _PLAIN, work)
+            solved, u = iterate(plan, solver.convergence, attempt == _STIFF, attempt == _PLAIN, work)
             solved &= (1 << count) - 1
             if attempt < _PLAIN:
-                solved &= ~_at_an_edge(solver, work)
+                solved &= ~_at_an_edge(solver, u)
 
             for k in range(solver.ports + len(solver.taps)):
-                set_real(work.u, 2 * solver.branches + k, get_real(work.inputs, k))
+                set_real(u, 2 * solver.branches + k, get_real(work.inputs, k))
             read_meters(plan.readout, work.x, work.spare)
-            collect(work.u, state.phasors, block, solved)
+            collect(u, state.phasors, block, solved)
             collect(work.spare, state.voltages_pu, block, solved)
             for lane in range(count):
                 converged[np.uint64(block[lane])] = solved >> lane & 1
