@@ -11,7 +11,7 @@ from g2g_env.grid.base import FeederGrid, FeederState
 from g2g_env.grid.engine import Complexes
 from g2g_env.grid.feeder import Feeder
 from g2g_env.grid.solver.plan import Planner
-from g2g_env.grid.solver.start import measure_slopes
+from g2g_env.grid.solver.slopes import measure_slopes
 from g2g_env.grid.solver.worlds import Draw, Solver, solve_worlds
 from g2g_env.sim.arrays import Floats, Ints
 from g2g_env.sim.clock import Period
@@ -75,12 +75,13 @@ class FastGrid(FeederGrid):
         self._forget()
         self._check_base_case()
         if not feeder.network.needs_tight_solves:
-            measure_slopes(
+            self._solver.slopes = measure_slopes(
                 self._branch_voltages_pu,
                 np.concatenate([typical_kw, self._base_taps]),
                 np.concatenate([idle_kw - np.inf, self.lowest_taps]),
                 np.concatenate([idle_kw + np.inf, self.highest_taps]),
-                self._solver.slopes,
+                len(idle_kw),
+                planner.dtype,
             )
 
     def _forget(self) -> None:

@@ -24,7 +24,8 @@ from g2g_env.grid.solver.lanes import (
 from g2g_env.grid.solver.plan import Planner
 from g2g_env.grid.solver.readout import read_meters
 from g2g_env.grid.solver.scratch import Scratch, Work, work_of
-from g2g_env.grid.solver.start import FirstStep, Slopes, predict, take_first_step
+from g2g_env.grid.solver.slopes import Slopes
+from g2g_env.grid.solver.start import FirstStep, predict, take_first_step
 from g2g_env.grid.solver.tail import factorise
 from g2g_env.sim.arrays import Floats, Ints
 from g2g_env.sim.jit import part
@@ -55,7 +56,7 @@ class Solver(Struct):
         self.ports, self.branches = ports, branches
         self.shared, self.own = planner.shared_plan(node_names), planner.own_plan(node_names)
         self.convergence = convergence_for(network, branches)
-        self.slopes = Slopes(np.zeros((0, 0, 0), planner.dtype), np.zeros(0))
+        self.slopes = Slopes.unused(planner.dtype)
         self.first_step = FirstStep(np.zeros(0, np.uint32), np.zeros((branches, 0), planner.dtype))
         if tight and ports <= _MOST_STEPPED_PORTS:
             self.first_step = FirstStep(*planner.leg_responses())
