@@ -51,23 +51,20 @@ class Law:
         return constant and not any((self.i_low, self.i, self.p, self.e, self.cutoff))
 
     @property
-    def jump(self) -> float:
-        """How far the admittance jumps at the edges of the band. In most models it does not."""
-        edges = [(self.high, self.y_high)]
+    def jumps(self) -> tuple[float, float]:
+        """How far the admittance jumps at the band's low edge and at its high one. In most models, not at all."""
+
+        def to(y: complex, m: float) -> float:
+            powers = complex(self.e.real * m**self.a, self.e.imag * m**self.b)
+            return abs(self.z + self.i / m + self.p / m**2 + powers - y)
+
         if self.low > self.dead:
-            edges.append((self.low, self.y_low + self.i_low / self.low))
-        elif self.dead > 0:
-            edges.append((self.dead, self.y_dead))
-        return max(
-            abs(
-                self.z
-                + self.i / m
-                + self.p / m**2
-                + complex(self.e.real * m**self.a, self.e.imag * m**self.b)
-                - y
-            )
-            for m, y in edges
-        )
+            return to(self.y_low + self.i_low / self.low, self.low), to(self.y_high, self.high)
+        return to(self.y_dead, self.dead) if self.dead > 0 else 0.0, to(self.y_high, self.high)
+
+    @property
+    def jump(self) -> float:
+        return max(self.jumps)
 
 
 @dataclass(frozen=True)

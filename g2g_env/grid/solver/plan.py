@@ -23,6 +23,10 @@ _SINGLE_PRECISION_IMPEDANCE_PU = 20.0
 _MOST_COUPLING = 0.35
 _HEDGE = 0.3  # outside its band a load is an impedance, and its slope the whole of `nominal`
 _HARMLESS_JUMP_PU = 2e-6
+_EDGE_ROOM, _SOLVE_ERROR_PU = 1.5, 1e-5
+_MOST_NODES_FOR_A_TAPPED_PLAN = (
+    2000  # beyond, the ports are a small part of the work, and a plan is slow to make
+)
 
 
 @dataclass
@@ -47,13 +51,13 @@ class Planner:
         loads = [(b, NO_PORT) for b in merged([b for b in network.branches if not b.law.is_linear])]
         attached = [(_port_branch(leg, index, band_pu), leg.port) for leg in legs]
         self._loaded = {node for branch, _ in loads + attached for node in branch.nodes} - {GROUND}
-        self._changes = [
-            *(network.stamp([branch for branch, port in attached if port == each]) for each in range(ports)),
-            *(term for terms in network.tap_terms for term in terms),
+        tap_terms = [term for terms in network.tap_terms for term in terms]
+        stamps = [
+            network.stamp([branch for branch, port in attached if port == each]) for each in range(ports)
         ]
+        self._changes, self._tap_changes = stamps + tap_terms, [network.stamp([])] * ports + tap_terms
         self._linear = network.admittance_pu + network.stamp([b for b in network.branches if b.law.is_linear])
-        matrix = self._linear + network.stamp([branch for branch, _ in loads])
-        self._nominal = Factors(matrix, self._loaded, self._changes)
+        self._nominal = self._factors([branch for branch, _ in loads], self._changes)
 
         every = sorted(loads + attached, key=lambda each: self._nominal.position[each[0].nodes[0]])
         self._branches, self._ports = [branch for branch, _ in every], [port for _, port in every]
@@ -70,30 +74,50 @@ class Planner:
         """For any taps. Its matrix holds what OpenDSS's does, so both take the same path to a solution."""
         return self._plan(self._nominal, self._branches, self._changes, node_names)
 
+    def tapped_plan(self, node_names: Sequence[str]) -> Plan | None:
+        """`own_plan` without the ports in its tail, which about halves that; None if it is not worth having."""
+        if not self._network.tap_terms or len(self._network.nodes) > _MOST_NODES_FOR_A_TAPPED_PLAN:
+            return None
+        factors = self._factors(self._loads(self._branches), self._tap_changes)
+        return self._plan(factors, self._branches, self._tap_changes, node_names)
+
     def shared_plan(self, node_names: Sequence[str]) -> Plan:
         """For the base taps. Where that is safe, its matrix holds the loads' slopes, to converge sooner."""
+        branches = self._sloped()
+        return self._plan(self._factors(self._loads(branches), ()), branches, (), node_names)
+
+    def _sloped(self) -> Sequence[Branch]:
         branches = self._branches
-        if self.dtype == np.complex64 and not self._network.converges_slowly:
-            sloped = [
-                _with_slope(branch, abs(phasor)) if port == NO_PORT else branch
-                for branch, port, phasor in zip(branches, self._ports, self.base_phasors, strict=True)
-            ]
-            removed = [old.law.nominal - new.law.nominal for old, new in zip(branches, sloped, strict=True)]
-            if self._coupling(np.array(removed)) < _MOST_COUPLING:
-                branches = sloped
-        loads = [branch for branch, port in zip(branches, self._ports, strict=True) if port == NO_PORT]
-        factors = Factors(self._linear + self._network.stamp(loads), self._loaded)
-        return self._plan(factors, branches, (), node_names)
+        if self.dtype != np.complex64 or self._network.converges_slowly:
+            return branches
+        sloped = [
+            _with_slope(branch, abs(phasor)) if port == NO_PORT else branch
+            for branch, port, phasor in zip(branches, self._ports, self.base_phasors, strict=True)
+        ]
+        removed = [old.law.nominal - new.law.nominal for old, new in zip(branches, sloped, strict=True)]
+        return sloped if self._coupling(np.array(removed)) < _MOST_COUPLING else branches
+
+    def _loads(self, branches: Sequence[Branch]) -> list[Branch]:
+        return [branch for branch, port in zip(branches, self._ports, strict=True) if port == NO_PORT]
+
+    def _factors(self, loads: Sequence[Branch], changes: Sequence[Matrix]) -> Factors:
+        return Factors(self._linear + self._network.stamp(loads), self._loaded, changes)
 
     def edges(self) -> NDArray[Any]:
         """Where a load's jump can leave two solutions: while its squared voltage is from `low` to `high`."""
-        jumps = np.array([branch.law.jump for branch in self._branches])
-        reach_pu = abs(self._response_pu(jumps * self.base_phasors)).max(initial=0)
+        jumps = np.array([branch.law.jumps for branch in self._branches]).reshape(-1, 2)
+        *by_side_pu, both_pu = (
+            abs(self._response_pu(each * self.base_phasors)).max(initial=0)
+            for each in (*jumps.T, jumps.max(axis=1))
+        )
+        # Unless a load is near an edge of the side whose jumps reach further, only the other side's count.
+        widths_pu, nearer = [_EDGE_ROOM * both_pu] * 2, int(np.argmin(by_side_pu))
+        widths_pu[nearer] = min(widths_pu[nearer], _EDGE_ROOM * by_side_pu[nearer] + _SOLVE_ERROR_PU)
         records = [
-            (number, (edge - 1.5 * reach_pu) ** 2, (edge + 1.5 * reach_pu) ** 2)
+            (number, (edge - width_pu) ** 2, (edge + width_pu) ** 2)
             for number, branch in enumerate(self._branches)
-            if reach_pu > _HARMLESS_JUMP_PU and jumps[number] > 1e-12
-            for edge in (branch.law.low, branch.law.high)
+            if both_pu > _HARMLESS_JUMP_PU and jumps[number].max() > 1e-12
+            for edge, width_pu in zip((branch.law.low, branch.law.high), widths_pu, strict=True)
         ]
         return np.array(records, [("branch", np.uint32), ("low", np.float64), ("high", np.float64)])
 

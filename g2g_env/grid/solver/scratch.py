@@ -1,5 +1,6 @@
 """The memory that a block of worlds is solved in."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,14 +34,15 @@ class Work(NamedTuple):
 class Scratch(Struct):
     """`Work` for each of `threads`."""
 
-    def __init__(self, shared: Plan, own: Plan, inputs: int, accelerate: bool, threads: int) -> None:
-        branches, slots = len(own.laws.branches), len(own.tail.shared)
-        real = own.laws.series.real.dtype
+    def __init__(self, plans: Sequence[Plan], inputs: int, accelerate: bool, threads: int) -> None:
+        laws, columns = plans[0].laws, plans[0].readout.columns
+        branches, slots = len(laws.branches), max(len(plan.tail.shared) for plan in plans)
+        real = laws.series.real.dtype
         lanes = VECTOR_BYTES // real.itemsize
-        spare = max(3 * inputs, history_rows(branches) * accelerate, own.readout.columns // 2 + 1)
+        spare = max(3 * inputs, history_rows(branches) * accelerate, columns // 2 + 1)
         self.u = memory_for(branches + inputs, threads, real, lanes)
         self.other_u = memory_for(branches + inputs, threads, real, lanes)
-        self.x = memory_for(max(shared.nodes, own.nodes), threads, real, lanes)
+        self.x = memory_for(max(plan.nodes for plan in plans), threads, real, lanes)
         self.inputs = memory_for(inputs, threads, real, lanes)
         self.spare = memory_for(spare, threads, real, lanes)
         self.slots = memory_for(slots, threads, real, lanes)

@@ -36,7 +36,7 @@ _MOST_STEPPED_PORTS = 10  # with more, an iteration costs less
 
 # The attempts at a world, each made only if those before it have not solved it.
 _SHARED = 0  # at the base taps, from a predicted start
-_OWN = 1  # at moved taps, from a predicted start
+_TAPPED = 1  # at moved taps, from a predicted start
 _PLAIN = 2  # on OpenDSS's path: from the last solution, with its matrix
 _STIFF = 3  # the same with the ports in the matrix, as OpenDSS has them once it is rebuilt
 
@@ -55,6 +55,7 @@ class Solver(Struct):
         tight, branches = network.needs_tight_solves, len(planner.base_phasors)
         self.ports, self.branches = ports, branches
         self.shared, self.own = planner.shared_plan(node_names), planner.own_plan(node_names)
+        self.tapped = planner.tapped_plan(node_names) or self.own
         self.convergence = convergence_for(network, branches)
         self.slopes = Slopes.unused(planner.dtype)
         self.first_step = FirstStep(np.zeros(0, np.uint32), np.zeros((branches, 0), planner.dtype))
@@ -75,7 +76,7 @@ class Solver(Struct):
     def scratch(self, threads: int) -> Scratch:
         """New memory for so many threads."""
         inputs = self.ports + len(self.taps)
-        return Scratch(self.shared, self.own, inputs, self.convergence.accelerates, threads)
+        return Scratch((self.shared, self.tapped, self.own), inputs, self.convergence.accelerates, threads)
 
 
 @part
@@ -148,13 +149,14 @@ def solve_worlds(
         converged[worlds[k]] = False
     unsolved = len(worlds)
     for attempt in range(_STIFF + 1):
-        plan, cursor = solver.shared if attempt == _SHARED else solver.own, 0
+        plan = solver.shared if attempt == _SHARED else solver.tapped if attempt == _TAPPED else solver.own
+        cursor = 0
         while unsolved and cursor < len(worlds):
             count = 0
             while count < width(work.u) and cursor < len(worlds):
                 waiting[count] = worlds[cursor]
                 world, cursor = np.uint64(worlds[cursor]), cursor + 1
-                suits = attempt >= _PLAIN or _has_moved(solver, state.taps, world) == (attempt == _OWN)
+                suits = attempt >= _PLAIN or _has_moved(solver, state.taps, world) == (attempt == _TAPPED)
                 count += suits and not converged[world]
             if not count:
                 break
