@@ -29,6 +29,8 @@ class OutlookState(Struct):
     """(worlds, knots, columns). Site by site: the time, its jobs' kW and its deployments' replicas."""
     _knot: Ints
     """(worlds, sites): the last knot that is not in the future."""
+    _quiet_until_s: Floats
+    """(worlds, sites): until then nothing is planned within the horizons, as is usual."""
 
 
 @part
@@ -42,6 +44,16 @@ def _knot_kw(fleet: Fleet, plan: Floats, rung: Ints, number: int, knot: int) -> 
     return power_kw
 
 
+@part
+def _is_flat(fleet: Fleet, plan: Floats, number: int, knot: int) -> bool:
+    """Whether a site's jobs and replicas all stay as they are from this knot to the next."""
+    site = fleet.sites[number]
+    for column in range(site.first + 2 * number + 1, site.end + 2 * number + 2):
+        if plan[knot, column] != plan[knot + 1, column]:
+            return False
+    return True
+
+
 @stage
 def _look_ahead(
     worlds: Ints, thread: int, fleet: Fleet, state: OutlookState, served: DatacenterState, clock: Clock
@@ -49,6 +61,8 @@ def _look_ahead(
     for world in worlds:
         plan, rung, now_s = state._plans[world], served.rung[world], clock.time_s[world]
         for site in range(len(fleet.sites)):
+            if now_s < state._quiet_until_s[world, site]:
+                continue
             time, knot = np.uint64(fleet.sites[site].first + 2 * site), state._knot[world, site]
             while plan[np.uint64(knot + 1), time] <= now_s:
                 knot += 1
@@ -57,6 +71,8 @@ def _look_ahead(
                 _knot_kw(fleet, plan, rung, site, knot),
                 _knot_kw(fleet, plan, rung, site, knot + 1),
             )
+            if start_kw == end_kw and _is_flat(fleet, plan, site, knot):
+                state._quiet_until_s[world, site] = end_s - HORIZONS_S[-1]
             slope = (end_kw - start_kw) / (end_s - plan[np.uint64(knot), time])
             now_kw, largest_kw = end_kw - slope * (end_s - now_s), 0.0
             for horizon in range(len(HORIZONS_S)):
@@ -88,11 +104,12 @@ class SiteOutlook(Instrument):
             np.zeros((worlds, sites, len(HORIZONS_S))),
             np.zeros((worlds, 0, len(self._model.deployments) + 2 * sites)),
             np.zeros((worlds, sites), np.int64),
+            np.zeros((worlds, sites)),
         )
 
     def reset(self, worlds: Ints, episodes: Sequence[Episode]) -> None:
         state = self.state
-        state._knot[worlds] = 0
+        state._knot[worlds] = state._quiet_until_s[worlds] = 0
         for world, episode in zip(worlds.tolist(), episodes, strict=True):
             plan = episode.scenario.prepared(self._key, self._plan)
             if len(plan) > state._plans.shape[1]:
