@@ -27,6 +27,7 @@ from g2g_env.sim.stages import Stage, stage
 from g2g_env.sim.structs import Struct
 
 STORAGE_LEVELS = (-1.0, -0.5, 0.0, 0.5, 1.0)
+_LEVELS = np.array(STORAGE_LEVELS)  # a tuple is read through a branch, which random actions defeat
 
 
 def _nearest_sites(system: System, buses: Sequence[str]) -> list[int]:
@@ -122,11 +123,10 @@ def _choose_levels(
     worlds: Ints, thread: int, share: Share, batteries: _Batteries, state: StorageState
 ) -> None:
     target_kw = state.request_kw if share.direct else batteries.wanted_kw
-    for world in worlds:
-        for battery, limit_kw in enumerate(batteries.ratings.limit_kw):
-            target_kw[world, battery] = (
-                STORAGE_LEVELS[share.choices.chosen[world, share.first + battery]] * limit_kw
-            )
+    for battery, limit_kw in enumerate(batteries.ratings.limit_kw):
+        head = np.uint64(share.first + battery)
+        for world in worlds:
+            target_kw[world, battery] = _LEVELS[np.uint64(share.choices.chosen[world, head])] * limit_kw
 
 
 @stage
