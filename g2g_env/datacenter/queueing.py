@@ -63,12 +63,12 @@ def _log_ratio(high: float, low: float) -> float:
 
 
 @inline
-def rung_above(found: int, candidate: int, slots: float, rung: int, running: float) -> int:
-    """`candidate` if it is above `rung` and has the `slots` for `running` requests, or else what was `found`.
-
-    From the top of a ladder down, that finds the first such rung with no branch, since none could be predicted.
-    """
-    return candidate if (candidate > rung) & (slots >= running) else found
+def rung_above(slots: Floats, rung: int, running: float) -> int:
+    """The first rung above `rung` with `slots` (rungs,) for `running` requests, or 0 if they need none."""
+    upper = 0
+    for candidate in range(len(slots) - 1, 0, -1):  # with no branch, since none could be predicted
+        upper = candidate if (candidate > rung) & (slots[np.uint64(candidate)] >= running) else upper
+    return upper if running > slots[np.uint64(rung)] else 0
 
 
 @inline
@@ -80,7 +80,5 @@ def share_below(above: float, below: float, running: float) -> float:
 @inline
 def ladder_position(slots: Floats, rung: int, running: float) -> float:
     """Where `running` requests stand among `slots` (rungs,): at `rung` or above."""
-    upper = 0
-    for candidate in range(len(slots) - 1 if running > slots[rung] else 0, 0, -1):
-        upper = rung_above(upper, candidate, slots[candidate], rung, running)
+    upper = rung_above(slots, rung, running)
     return upper - share_below(slots[upper], slots[upper - 1], running) if upper else float(rung)

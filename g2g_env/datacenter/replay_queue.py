@@ -30,7 +30,7 @@ from g2g_env.sim.scenario import DEFAULT_DEMAND
 from g2g_env.sim.series import PackedSeries, SeriesTable, value_at
 from g2g_env.sim.stages import Stage, stage
 from g2g_env.sim.structs import Struct
-from g2g_env.sim.team import BLOCK, SPAN
+from g2g_env.sim.team import SPAN
 
 _FIGURES = ("running", "waiting", "backlog", "demand", "arrivals_per_s", "arrived", "dropped", "waited_s")
 
@@ -82,26 +82,22 @@ def _throughput_tok_s(fleet: Fleet, d: int, position: float) -> float:
 
 @part
 def _place(worlds: Ints, d: int, slots: Floats, state: QueueState) -> None:
-    """Set a deployment's `ladder_position`. The loops over whole blocks vectorise."""
-    rungs, uppers = local_array(SPAN, np.int64), local_array(SPAN, np.int64)
-    running, positions = local_array(SPAN, np.float64), local_array(SPAN, np.float64)
-    above, below = local_array(SPAN, np.float64), local_array(SPAN, np.float64)
+    """Set a deployment's `ladder_position`, with the logarithms in a loop that vectorises."""
+    uppers, running = local_array(SPAN, np.int64), local_array(SPAN, np.float64)
+    above, below, shares = (
+        local_array(SPAN, np.float64),
+        local_array(SPAN, np.float64),
+        local_array(SPAN, np.float64),
+    )
     for row, world in enumerate(worlds):
-        rungs[row], running[row], uppers[row] = state.rung[world, d], state.running[world, d], 0
-    for first in range(0, len(worlds), BLOCK):
-        for candidate in range(len(slots) - 1, 0, -1):
-            room = slots[np.uint64(candidate)]
-            for lane in range(BLOCK):
-                at = np.uint64(first + lane)
-                uppers[at] = rung_above(uppers[at], candidate, room, rungs[at], running[at])
-    for row in range(len(worlds)):
-        uppers[row] = upper = uppers[row] * (running[row] > slots[np.uint64(rungs[row])])
+        running[row] = state.running[world, d]
+        uppers[row] = upper = rung_above(slots, state.rung[world, d], running[row])
         above[row], below[row] = slots[np.uint64(upper)], slots[np.uint64(max(upper - 1, 0))]
     for row in range(len(worlds)):
-        draining = uppers[row] - share_below(above[row], below[row], running[row])
-        positions[row] = draining if uppers[row] else float(rungs[row])
+        shares[row] = share_below(above[row], below[row], running[row])
     for row, world in enumerate(worlds):
-        state.position[world, d] = positions[row]
+        draining, settled = uppers[row] - shares[row], float(state.rung[world, d])
+        state.position[world, d] = draining if uppers[row] else settled
 
 
 @stage

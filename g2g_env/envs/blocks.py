@@ -17,9 +17,11 @@ from g2g_env.grid.band import HIGH_PU, LOW_PU
 from g2g_env.scenarios import System
 from g2g_env.sim import DatacenterState, GridState, Plant, Site
 from g2g_env.sim.arrays import Ints, Records
+from g2g_env.sim.native import local_array
 from g2g_env.sim.sensors import Sensors
 from g2g_env.sim.stages import Stage, stage
 from g2g_env.sim.structs import Struct
+from g2g_env.sim.team import SPAN
 
 MOST_PU, MOST_ITL_RATIO, MOST_BACKLOG, MOST_DEMAND = 2.0, 3.0, 10.0, 10.0
 _SUMMARY = (("undervoltage", 1.0), ("overvoltage", 1.0), ("share_out_of_band", 1.0))
@@ -80,22 +82,29 @@ def _read_zones(worlds: Ints, thread: int, layout: _Zones, sensed: GridState) ->
 @stage
 def _summaries(worlds: Ints, thread: int, sheet: Sheet, layout: _Zones, source: Ledger | _Zones) -> None:
     width = len(_SUMMARY) + len(_MARGINS) * layout.margins
+    lowest, highest = local_array(SPAN, np.float64), local_array(SPAN, np.float64)
+    outside = local_array(SPAN, np.float64)
     for summary, first in enumerate(range(0, len(layout.edges) - 1, layout.per_summary)):
+        for row, world in enumerate(worlds):
+            zone = source.zones[world, np.uint64(first)]
+            lowest[row], highest[row], outside[row] = zone.lowest_pu, zone.highest_pu, zone.outside
+        for number in range(first + 1, first + layout.per_summary):
+            for row, world in enumerate(worlds):
+                zone = source.zones[world, np.uint64(number)]
+                lowest[row], highest[row] = min(lowest[row], zone.lowest_pu), max(highest[row], zone.highest_pu)
+                outside[row] += zone.outside
         at = layout.first_entry + summary * width
         under, over, share = place_of(sheet, at), place_of(sheet, at + 1), place_of(sheet, at + 2)
         per_node = 1 / max(layout.edges[first + layout.per_summary] - layout.edges[first], 1)
-        for world in worlds:
-            lowest, highest, outside = MOST_PU, 0.0, 0.0
-            for number in range(first, first + layout.per_summary):
-                zone = source.zones[world, number]
-                lowest, highest = min(lowest, zone.lowest_pu), max(highest, zone.highest_pu)
-                outside += zone.outside
-            put(sheet, world, under, LOW_PU - lowest)
-            put(sheet, world, over, highest - HIGH_PU)
-            put(sheet, world, share, outside * per_node)
-            if layout.margins:
-                put(sheet, world, place_of(sheet, at + 3), lowest)
-                put(sheet, world, place_of(sheet, at + 4), highest)
+        for row, world in enumerate(worlds):
+            put(sheet, world, under, LOW_PU - lowest[row])
+            put(sheet, world, over, highest[row] - HIGH_PU)
+            put(sheet, world, share, outside[row] * per_node)
+        if layout.margins:
+            low, high = place_of(sheet, at + 3), place_of(sheet, at + 4)
+            for row, world in enumerate(worlds):
+                put(sheet, world, low, lowest[row])
+                put(sheet, world, high, highest[row])
 
 
 class Voltages(Block):

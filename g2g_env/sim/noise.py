@@ -7,7 +7,6 @@ import numpy as np
 
 from g2g_env.sim.arrays import Singles
 from g2g_env.sim.jit import inline, kernel, part
-from g2g_env.sim.native import local_array
 
 OFFSET_STREAM, JOB_STREAM, SENSOR_STREAM = -2, -3, -4
 """Counters under a seed for what is not keyed by the tick, whose counters are never negative."""
@@ -22,7 +21,6 @@ _TAIL_START = float(_EDGES[-1])
 _CENTRAL_EDGES = np.r_[np.nan, _EDGES[1:-1], np.nan]
 _MIDDLES = np.array([NormalDist().inv_cdf((cell + 0.5) / _CELLS) for cell in range(_CELLS)], np.float32)
 _DRAWS_PER_KEY = 64 // _CELL_BITS
-_KEYS_AT_ONCE = 16  # in a loop that vectorises
 
 
 @inline
@@ -73,23 +71,14 @@ def normal(key: np.uint64) -> float:
 
 
 @part
-def _middle(bits: np.uint64, draw: int) -> float:
-    middle: float = _MIDDLES[bits >> np.uint64(draw * _CELL_BITS) & np.uint64(_CELLS - 1)]
-    return middle
-
-
-@part
 def fill_normal(key: np.uint64, draws: Singles) -> None:
     """Independent draws from the middles of the table's cells: coarser than `normal`, and within 3.7 of 0."""
-    keys, at = local_array(_KEYS_AT_ONCE, np.uint64), np.uint64(0)
-    for first in range(0, len(draws) // _DRAWS_PER_KEY + 1, _KEYS_AT_ONCE):
-        for group in range(_KEYS_AT_ONCE):
-            keys[group] = mix(key, first + group)
-        for bits in keys:
-            if at + np.uint64(_DRAWS_PER_KEY) > np.uint64(len(draws)):
-                for draw in range(len(draws) - int(at)):
-                    draws[at + np.uint64(draw)] = _middle(bits, draw)
-                return
+    whole = len(draws) // _DRAWS_PER_KEY
+    for group in range(whole + 1):
+        bits, rest = mix(key, group), draws[group * _DRAWS_PER_KEY :]
+        if group < whole:
             for draw in range(_DRAWS_PER_KEY):
-                draws[at + np.uint64(draw)] = _middle(bits, draw)
-            at += np.uint64(_DRAWS_PER_KEY)
+                rest[draw] = _MIDDLES[bits >> np.uint64(draw * _CELL_BITS) & np.uint64(_CELLS - 1)]
+        else:
+            for draw in range(len(rest)):
+                rest[draw] = _MIDDLES[bits >> np.uint64(draw * _CELL_BITS) & np.uint64(_CELLS - 1)]
