@@ -91,7 +91,10 @@ def _summaries(worlds: Ints, thread: int, sheet: Sheet, layout: _Zones, source: 
         for number in range(first + 1, first + layout.per_summary):
             for row, world in enumerate(worlds):
                 zone = source.zones[world, np.uint64(number)]
-                lowest[row], highest[row] = min(lowest[row], zone.lowest_pu), max(highest[row], zone.highest_pu)
+                lowest[row], highest[row] = (
+                    min(lowest[row], zone.lowest_pu),
+                    max(highest[row], zone.highest_pu),
+                )
                 outside[row] += zone.outside
         at = layout.first_entry + summary * width
         under, over, share = place_of(sheet, at), place_of(sheet, at + 1), place_of(sheet, at + 2)

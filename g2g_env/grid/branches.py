@@ -52,7 +52,7 @@ class Law:
 
     @property
     def jumps(self) -> tuple[float, float]:
-        """How far the admittance jumps at the band's low edge and at its high one. In most models, not at all."""
+        """How far the admittance jumps at the band's low and high edges. In most models it does not."""
 
         def to(y: complex, m: float) -> float:
             powers = complex(self.e.real * m**self.a, self.e.imag * m**self.b)

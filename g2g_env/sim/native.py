@@ -1,4 +1,4 @@
-"""What compiled code needs to call stages by address and to share work between threads."""
+"""What compiled code needs to call stages by address, to share work between threads and to stay fast."""
 
 from collections.abc import Callable
 from typing import Any
@@ -82,6 +82,19 @@ def _local_array(typing: Any, size: Any, dtype: Any) -> Any:
     return kind(size, dtype), generate
 
 
+def _seldom(typing: Any, condition: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        truth = context.cast(builder, values[0], condition, types.boolean)
+        kind = ir.FunctionType(truth.type, [truth.type] * 2)
+        return builder.call(
+            builder.module.declare_intrinsic("llvm.expect", [truth.type], kind), [truth, truth.type(0)]
+        )
+
+    return types.boolean(condition), generate
+
+
+seldom: Callable[[Any], bool] = intrinsic(_seldom) if COMPILING else bool
+"""`seldom(condition)` is its truth. The code that it guards is laid out of a loop's way."""
 local_array: Callable[[int, Any], NDArray[Any]] = (
     intrinsic(prefer_literal=True)(_local_array) if COMPILING else np.zeros
 )

@@ -13,7 +13,6 @@ from g2g_env.grid.solver.lanes import (
     exp,
     get_real,
     inverse_sqrt,
-    seldom,
     spread,
     sqrt,
     times_by_part,
@@ -21,6 +20,7 @@ from g2g_env.grid.solver.lanes import (
 )
 from g2g_env.grid.solver.laws import CONSTANT_POWER, NO_PORT, POLYNOMIAL, Laws
 from g2g_env.sim.jit import part
+from g2g_env.sim.native import seldom
 
 
 @part

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model
 from numpy.typing import DTypeLike, NDArray
 
 from g2g_env.grid.solver import tiles, vectors
@@ -146,22 +146,6 @@ where = _define("widest", Emitter.where)
 """`where(mask, a, b)`, as in NumPy."""
 bits = _define(types.int64, Emitter.bits)
 """`bits(mask)`: an integer with one bit for each lane."""
-
-
-@intrinsic
-def seldom(typing: Any, condition: Any) -> Any:
-    """The condition's truth. The code that it guards is laid out of the loop's way."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        truth = context.cast(builder, values[0], condition, types.boolean)
-        expect = builder.module.declare_intrinsic(
-            "llvm.expect", [truth.type], ir.FunctionType(truth.type, [truth.type] * 2)
-        )
-        return builder.call(expect, [truth, truth.type(0)])
-
-    return types.boolean(condition), generate
-
-
 rows = _define("rows", Emitter.rows)
 """`rows(memory, thread)`: a thread's part of `memory_for(...)`."""
 rows_as_wide = _define("rows", lambda to, memory, thread, like: to.rows(memory, thread))

@@ -75,7 +75,7 @@ class Planner:
         return self._plan(self._nominal, self._branches, self._changes, node_names)
 
     def tapped_plan(self, node_names: Sequence[str]) -> Plan | None:
-        """`own_plan` without the ports in its tail, which about halves that; None if it is not worth having."""
+        """`own_plan` without the ports in its tail, which about halves that; None if it would not pay."""
         if not self._network.tap_terms or len(self._network.nodes) > _MOST_NODES_FOR_A_TAPPED_PLAN:
             return None
         factors = self._factors(self._loads(self._branches), self._tap_changes)
