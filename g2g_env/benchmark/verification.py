@@ -61,7 +61,8 @@ def _entrant(claimed: Entrant, release: str, trusted: Collection[str]) -> Entran
         return policy_entrant(claimed.policy)
     if is_foreign(claimed.source):
         _require_trust("agent", claimed.source, trusted, "--agent")
-    as_released = AGENT_ARGUMENTS.get(release, {}).get(claimed.source.replace(":", "."), {})
+    kind = type(agent_of(claimed))  # a class has several names, and a result may use any
+    as_released = AGENT_ARGUMENTS.get(release, {}).get(f"{kind.__module__}.{kind.__qualname__}", {})
     return agent_entrant(claimed.source, as_released | dict(claimed.arguments))
 
 

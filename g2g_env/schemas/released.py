@@ -45,9 +45,9 @@ _ONLY_WITH = {"env.reward.waiting": ("env.serving", "queue")}
 """Settings that change nothing unless another has this value."""
 
 AGENT_ARGUMENTS: dict[str, dict[str, dict[str, Any]]] = {
-    "0.1": {name: {"release": "0.1"} for name in ("ppo", "ippo", "mappo", "g2g_agents.ppo.ShippedPolicy")},
+    "0.1": {"g2g_agents.ppo.policy.ShippedPolicy": {"release": "0.1"}},
 }
-"""By minor version: what makes a packaged agent that has been trained again into the one that it was."""
+"""By minor version and class: what turns a packaged agent that has been trained again into the one it was."""
 
 FIRST_METRICS = (
     "voltage_violation_pu_s", "throughput_tok_s", "latency_violation_rate", "batch_switches",

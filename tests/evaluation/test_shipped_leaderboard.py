@@ -74,6 +74,16 @@ def test_a_learners_result_of_the_first_release_verifies_with_its_own_policy(nam
     assert main(["verify", str(path), "--scenarios", "1", "--seed", "0", "--jobs", "1"]) == 0
 
 
+def test_it_does_so_under_any_name_of_the_agents_class(tmp_path):
+    source, path = "g2g_agents.ppo.policy:ShippedPolicy", tmp_path / "result.json"
+    result = json.loads((ROOT / "tests/fixtures/release-0.1/test-ippo.json").read_text())
+    result["agent"] |= {"source": source, "arguments": {"algorithm": "ippo"}}
+    path.write_text(json.dumps(result))
+    assert (
+        main(["verify", str(path), "--agent", source, "--scenarios", "1", "--seed", "0", "--jobs", "1"]) == 0
+    )
+
+
 def test_the_first_releases_results_rank_with_later_ones(boards):
     stored = {
         path.name: json.loads(path.read_text()) for path in (RESULTS / "ieee13-1dc").glob("test-*.json")
