@@ -12,6 +12,7 @@ ENV_IDS = {
     name: f"g2g/{name.upper().replace('FIELD', 'Field')}-v0" for name in (*IDEAL_SYSTEMS, *FIELD_SYSTEMS)
 }
 """The built-in systems' names, and their env ids."""
+MULTI_SITE_SYSTEMS = tuple(name for name in ENV_IDS if "-1dc" not in name)
 
 
 def builtin_name(name_or_id: str) -> str | None:

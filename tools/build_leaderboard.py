@@ -22,7 +22,7 @@ from g2g_env.benchmark.evaluation import Failure, evaluate
 from g2g_env.benchmark.result import Entrant, load_result
 from g2g_env.benchmark.trial import Trial, plan_trial
 from g2g_env.errors import InputError
-from g2g_env.ids import ENV_IDS, IDEAL_SYSTEMS
+from g2g_env.ids import ENV_IDS, IDEAL_SYSTEMS, MULTI_SITE_SYSTEMS
 
 LEADERBOARD = Path(__file__).resolve().parent.parent / "leaderboard"
 SPLITS = ("test", "stress")
@@ -38,7 +38,9 @@ ROUNDING, LEAST_SIZES = 1e-4, {"episode_return": 500, "voltage_violation_pu_s": 
 
 def lineup(system: str, folder: Path) -> Iterator[tuple[str, Path | None]]:
     """Each entry on a system, with its policy file if it has one for each training seed."""
-    for agent in EVERYWHERE + IDEAL * (system in IDEAL_SYSTEMS) + SEVERAL_SITES * ("-1dc" not in system):
+    for agent in (
+        EVERYWHERE + IDEAL * (system in IDEAL_SYSTEMS) + SEVERAL_SITES * (system in MULTI_SITE_SYSTEMS)
+    ):
         yield agent, None
     for agent, pattern in LEARNERS.items():
         policies = (folder / "policies").glob(f"{pattern}-{system}-seed*.safetensors")

@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 
 from g2g_agents.ppo.policy import RELEASE
-from g2g_env import cli
 from g2g_env.benchmark.entrants import agent_entrant, policy_entrant
 from g2g_env.benchmark.evaluation import evaluate
 from g2g_env.benchmark.run_record import RECORD_FILE, load_record
@@ -27,17 +26,13 @@ from g2g_env.scenarios import load_system
 
 ROOT = Path(__file__).resolve().parents[1]
 FIGURES = runpy.run_path(str(ROOT / "tools/write_figures.py"))
+g2g = FIGURES["g2g"]
 BUDGETS, SEEDS = (1, 10, 20, 30, 40), (1, 2, 3)
 UNSEEN = {
     "IEEE 37": "37Bus/ieee37.dss",
     "EPRI's ckt5": "ckt5/Master_ckt5.dss",
     "8500-node": "8500-Node/Master.dss",
 }
-
-
-def g2g(*words: object) -> None:
-    if cli.main([str(word) for word in words]):
-        raise SystemExit(f"g2g {words[0]} failed.")
 
 
 def means(who: str | Sequence[Path], options: Mapping[str, Any]) -> dict[str, float]:

@@ -13,7 +13,7 @@ from g2g_agents.ppo.policy import POLICY_FILE, RELEASE, SHIPPED_WITH
 from g2g_env import cli
 from g2g_env.benchmark.run_record import RECORD_FILE, load_record
 from g2g_env.files.text import write_atomic
-from g2g_env.ids import ENV_IDS, FIELD_SYSTEMS, PAPER_SYSTEMS
+from g2g_env.ids import ENV_IDS, FIELD_SYSTEMS, MULTI_SITE_SYSTEMS, PAPER_SYSTEMS
 
 ROOT = Path(__file__).resolve().parents[1]
 MAIN_SYSTEMS = (*PAPER_SYSTEMS, *FIELD_SYSTEMS)
@@ -21,7 +21,7 @@ SEEDS = {("ppo", system): 5 if system in MAIN_SYSTEMS else 3 for system in ENV_I
     (algorithm, system): 3
     for algorithm in ("ippo", "mappo")
     for system in MAIN_SYSTEMS
-    if "-1dc" not in system
+    if system in MULTI_SITE_SYSTEMS
 }
 
 

@@ -117,6 +117,11 @@ def alone(boards: Sequence[Entries]) -> str:
     return table(header, rows, labels=2)
 
 
+def g2g(*words: object) -> None:
+    if cli.main([str(word) for word in words]):
+        raise SystemExit(f"g2g {words[0]} failed.")
+
+
 def precision_study() -> str:
     lines, names = ["deployments:"], []
     for name, (replicas, *_) in PAPER_PRECISION.items():
@@ -131,8 +136,7 @@ def precision_study() -> str:
             names.append((name, who))
     with TemporaryDirectory() as folder:
         Path(folder, "study.yaml").write_text("\n".join(lines))
-        if cli.main(["study", f"file={folder}/study.yaml", f"out={folder}"]):
-            raise SystemExit("The study failed.")
+        g2g("study", f"file={folder}/study.yaml", f"out={folder}")
         ours = list(csv.DictReader(Path(folder, "study.csv").read_text("utf-8-sig").splitlines()))
     rows = []
     for (name, who), row in zip(names, ours, strict=True):

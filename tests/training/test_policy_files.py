@@ -16,7 +16,7 @@ from g2g_env.benchmark.rollout import rollout
 from g2g_env.benchmark.run_record import load_record
 from g2g_env.envs import Core, Driver, EnvSettings, build_agent
 from g2g_env.errors import InputError
-from g2g_env.ids import ENV_IDS, FIELD_SYSTEMS, PAPER_SYSTEMS
+from g2g_env.ids import ENV_IDS, FIELD_SYSTEMS, MULTI_SITE_SYSTEMS, PAPER_SYSTEMS
 from g2g_env.scenarios import load_library, load_system
 
 FORMATS = Path(__file__).parents[1] / "fixtures" / "formats"
@@ -112,7 +112,7 @@ def test_a_system_without_a_shipped_policy_says_which_have_one():
 
 @pytest.mark.parametrize("algorithm", ["ppo", "ippo", "mappo"])
 def test_every_main_system_has_its_shipped_policy(algorithm):
-    several = [name for name in (*PAPER_SYSTEMS, *FIELD_SYSTEMS) if "-1dc" not in name]
+    several = [name for name in (*PAPER_SYSTEMS, *FIELD_SYSTEMS) if name in MULTI_SITE_SYSTEMS]
     agent = build_agent(algorithm)
     assert agent.systems() == sorted(ENV_IDS if algorithm == "ppo" else several)
     for name in agent.systems():
