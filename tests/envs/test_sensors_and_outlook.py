@@ -134,6 +134,17 @@ def test_the_outlook_foretells_a_sites_own_jobs_and_ramps_and_nothing_else():
         assert seen[time_s] == pytest.approx(expected, abs=1e-6), time_s
 
 
+def test_the_outlook_wakes_after_a_quiet_spell_at_any_batch_size_and_in_the_next_episode():
+    replicas = {"dc_0": {"Llama-3.1-8B": [[500, 320], [530, 120]]}}
+    scenario = Scenario(700, replicas=replicas, initial_batch=64)
+    env = gym.make("g2g/IEEE34-2DC-v0", outlook=True, scenarios=scenario, grid="fast").unwrapped
+    for move, batch in ((0, 32), (1, 64)):
+        env.reset(seed=0)
+        seen = np.array([env.step(np.full(5, move if t == 50 else 1))[0][-4] for t in range(1, 701)])
+        assert not seen[:200].any() and seen[200] and not seen[530:].any()
+        assert seen[300] == pytest.approx(-200 * env.system.profiles[0].at(batch).power_w / 1e6, abs=1e-6)
+
+
 def test_a_jobs_period_sets_its_cycle():
     for period_s in (10, 50):
         job = TrainingJob("dc_0", 0, 1000, gpus=2000, period_s=period_s)

@@ -59,14 +59,20 @@ def test_taps_that_wander_over_their_whole_range_and_come_back(feeder):
     assert abs(fast - walk(reference(feeder, PORTS), power_kw, taps)).max() < 1e-5
 
 
-@pytest.mark.parametrize(("load_kw", "tight"), [(15, False), (500, True)])
-def test_of_two_solutions_at_a_loads_edge_the_one_on_the_path_of_opendss_is_found(load_kw, tight, small):
-    feeder = load_feeder(small(f"New Load.j bus1=end.1 phases=1 kv=7.2 kw={load_kw} pf=0.9 model=4"))
+@pytest.mark.parametrize(
+    ("load_kw", "lowest_pu", "edge_pu", "tight"),
+    [(15, 0.95, 0.95, False), (500, 0.95, 0.95, True), (10, 0.92, 1.05, False)],
+)
+def test_of_two_solutions_at_a_loads_edge_the_one_on_the_path_of_opendss_is_found(
+    load_kw, lowest_pu, edge_pu, tight, small
+):
+    load = f"New Load.j bus1=end.1 phases=1 kv=7.2 kw={load_kw} pf=0.9 model=4 vminpu={lowest_pu}"
+    feeder = load_feeder(small(load))
     assert feeder.network.needs_tight_solves == tight
     ports, node = [Port("site", "end", 0.95)], feeder.node_names.index("end.1")
     fast = FastGrid(feeder, ports, feeder.node_names)
-    levels_kw = np.linspace(0, 8000, 4001)
-    at_edge = abs(fast.probe(0, levels_kw[:, None])[:, node] * feeder.base_kv["end"] / 7.2 - 0.95).argmin()
+    levels_kw = np.linspace(-8000, 8000, 8001)
+    at_edge = abs(fast.probe(0, levels_kw[:, None])[:, node] * feeder.base_kv["end"] / 7.2 - edge_pu).argmin()
     power_kw = np.full((60, 6, 1), levels_kw[at_edge])
     power_kw[::2] += [[-900], [-300], [-20], [20], [300], [900]]
     power_kw[1::2] += np.linspace(-1, 1, 30)[:, None, None] * load_kw / 3
