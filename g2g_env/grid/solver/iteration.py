@@ -29,7 +29,10 @@ class Convergence(Struct):
     error_pu: float
     """Iteration stops when the remaining error is estimated to be under this,"""
     step_pu: float
-    """and the last step is under this, over the iterations so far: where many are needed, estimates err."""
+    """and the last step is under this, over the iterations so far but at least 2.5.
+
+    Estimates err where many are needed, and where a good start leaves only two steps to judge by.
+    """
     settled_pu: float
     """It also stops at a step this small, with no estimate."""
     plain_turns: int
@@ -89,7 +92,7 @@ def iterate(plan: Plan, convergence: Convergence, stiff: bool, exact: bool, work
         if turn <= plain_turns + 1:
             plain_ratio = ratio
         ratio = where(plain_ratio > ratio, plain_ratio, ratio)  # acceleration hides how slow a feeder is
-        near = (step * ratio <= (1.0 - ratio) * error_pu) & (step <= convergence.step_pu / (turn + 1))
+        near = (step * ratio <= (1.0 - ratio) * error_pu) & (step <= convergence.step_pu / max(turn + 1, 2.5))
         converged = converged | ((near | (step <= convergence.settled_pu)) & finite)
         finished, last_step = converged | ~finite, step
         if not bits(~finished):
