@@ -21,21 +21,36 @@ _TAIL_START = float(_EDGES[-1])
 _CENTRAL_EDGES = np.r_[np.nan, _EDGES[1:-1], np.nan]
 _MIDDLES = np.array([NormalDist().inv_cdf((cell + 0.5) / _CELLS) for cell in range(_CELLS)], np.float32)
 _DRAWS_PER_KEY = 64 // _CELL_BITS
+_ONE = np.float64(1).view(np.uint64)
+_WITHIN_CELL = np.uint64(2**52 - _CELLS)
+
+
+@inline
+def skip(key: np.uint64, counters: int) -> np.uint64:
+    """The key whose counter 0 is this one's `counters`."""
+    return np.uint64(key) + np.uint64(np.int64(counters)) * np.uint64(0x9E3779B97F4A7C15)
 
 
 @inline
 def mix(key: np.uint64, counter: int) -> np.uint64:
     """A new key from a key and a counter: the SplitMix64 generator (Steele, Lea and Flood, 2014)."""
-    bits = np.uint64(key) + np.uint64(np.int64(counter + 1)) * np.uint64(0x9E3779B97F4A7C15)
+    bits = skip(key, counter + 1)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
 
 
 @inline
+def _fraction(bits: np.uint64) -> float:
+    """1 + bits / 2^52. Only AVX-512 converts such large integers in vectors, so they become a float's digits."""
+    number: float = np.uint64(bits | _ONE).view(np.float64)
+    return number
+
+
+@inline
 def uniform(key: np.uint64) -> float:
     """The number in (0, 1) that a key stands for."""
-    return (float(np.int64(key >> np.uint64(12))) + 0.5) / 2.0**52
+    return _fraction(key >> np.uint64(12)) - (1 - 2.0**-53)
 
 
 @kernel
@@ -52,7 +67,7 @@ def _normal_tail(key: np.uint64) -> float:
 @inline
 def cell_share(key: np.uint64) -> float:
     """How far through its cell of the table a key lies."""
-    return uniform(key) * _CELLS - float(np.int64(key >> np.uint64(64 - _CELL_BITS)))
+    return _fraction(key & _WITHIN_CELL) - (1 - 2.0**-53 * _CELLS)
 
 
 @inline

@@ -100,5 +100,5 @@ def iterate(plan: Plan, convergence: Convergence, stiff: bool, exact: bool, work
         if turn >= plain_turns:
             extrapolate(turn - plain_turns, len(ends), convergence.stride, u, last_u, work.spare)
         for k in range(len(ends) if bits(finished) else 0):
-            u[k] = where(finished, last_u[k], u[k])
+            u[k] = where(finished, last_u[k], u[k] + zero)  # or LLVM makes a masked store, slow on AMD
     return int(bits(converged)), u
