@@ -12,12 +12,25 @@ from g2g_env.grid.branches import GROUND
 from g2g_env.grid.engine import Complexes
 from g2g_env.grid.feeder import Feeder
 from g2g_env.grid.solver.elimination import Factors
-from g2g_env.grid.solver.lanes import Rows, abs_squared, add_product, get_real, inverse_sqrt, set_real, spread
+from g2g_env.grid.solver.lanes import (
+    Lanes,
+    Rows,
+    abs_squared,
+    add_product,
+    get_real,
+    inverse_sqrt,
+    set_real,
+    spread,
+    sqrt,
+)
 from g2g_env.grid.solver.sweeps import add_singles, add_triples, term_type
+from g2g_env.grid.solver.vectors import VECTOR_BYTES
 from g2g_env.sim.jit import part
 from g2g_env.sim.structs import Struct
 
 _WINDOW = 256
+_ROOTS_APART = VECTOR_BYTES == 64
+"""The widest roots are quickest by `inverse_sqrt`, in a loop of their own. Others hide behind the sums."""
 
 
 @dataclass
@@ -94,23 +107,29 @@ def _laid_out(alike: dict[tuple[int, ...], list[_Sum]], columns: int, dtype: np.
 
 
 @part
+def _enter(magnitudes_pu: Rows, column: Any, voltage: Lanes) -> None:
+    square = abs_squared(voltage)
+    set_real(magnitudes_pu, column, square if _ROOTS_APART else sqrt(square))
+
+
+@part
 def read_meters(readout: Readout, x: Rows, magnitudes_pu: Rows) -> None:
     """From the nodes' changes `x` to a real row for each monitored node."""
     for number in range(len(readout.direct)):
         direct = readout.direct[number]
         voltage = add_product(direct.idle, x[direct.source], direct.weight)
-        set_real(magnitudes_pu, direct.column, abs_squared(voltage))
+        _enter(magnitudes_pu, direct.column, voltage)
     for number in range(len(readout.trios)):
         trio = readout.trios[number]
         a, b, c = spread(x, trio.idle[0]), spread(x, trio.idle[1]), spread(x, trio.idle[2])
         a, b, c = add_triples(a, b, c, readout.triples, trio.start, trio.stop, x)
-        set_real(magnitudes_pu, trio.column[0], abs_squared(a))
-        set_real(magnitudes_pu, trio.column[1], abs_squared(b))
-        set_real(magnitudes_pu, trio.column[2], abs_squared(c))
+        _enter(magnitudes_pu, trio.column[0], a)
+        _enter(magnitudes_pu, trio.column[1], b)
+        _enter(magnitudes_pu, trio.column[2], c)
     for number in range(len(readout.meters)):
         meter = readout.meters[number]
         voltage = add_singles(spread(x, meter.idle), readout.terms, meter.start, meter.stop, x)
-        set_real(magnitudes_pu, meter.column, abs_squared(voltage))
-    for column in range(readout.columns):  # in a loop of their own, the roots do not wait for the sums
+        _enter(magnitudes_pu, meter.column, voltage)
+    for column in range(readout.columns if _ROOTS_APART else 0):
         square = get_real(magnitudes_pu, column) + 1e-30  # zero has no inverse
         set_real(magnitudes_pu, column, square * inverse_sqrt(square))
