@@ -42,7 +42,7 @@ def mix(key: np.uint64, counter: int) -> np.uint64:
 
 @inline
 def _fraction(bits: np.uint64) -> float:
-    """1 + bits / 2^52. Only AVX-512 converts such large integers in vectors, so they become a float's digits."""
+    """1 + bits / 2^52, by making them a float's digits: only AVX-512 converts such integers in vectors."""
     number: float = np.uint64(bits | _ONE).view(np.float64)
     return number
 
