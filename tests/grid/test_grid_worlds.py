@@ -55,6 +55,18 @@ def test_a_world_depends_on_neither_its_slot_nor_its_neighbours_nor_earlier_epis
         assert np.array_equal(play(grid, world, others=np.random.default_rng(world)), alone)
 
 
+def test_a_neighbour_that_runs_out_of_iterations_changes_nothing(built_in):
+    feeder = load_feeder(built_in("ieee13"))
+    grid = FastGrid(feeder, [Port("site", "680")], feeder.node_names, load_band_pu=(0.5, 2))
+    states = []
+    for neighbour_kw in (100.0, 19_000.0):
+        grid.allocate(2)
+        grid.solve(np.arange(2), np.array([[900.0], [neighbour_kw]]))
+        states.append(grid.state)
+    assert [state.converged.tolist() for state in states] == [[True, True], [True, False]]
+    assert np.array_equal(states[0].phasors[0], states[1].phasors[0])
+
+
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda grid: pickle.loads(pickle.dumps(grid))])
 def test_a_copy_continues_bit_for_bit(make, clone):
     grid = make(1)

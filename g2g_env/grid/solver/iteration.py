@@ -95,7 +95,7 @@ def iterate(plan: Plan, convergence: Convergence, stiff: bool, exact: bool, work
         near = (step * ratio <= (1.0 - ratio) * error_pu) & (step <= convergence.step_pu / max(turn + 1, 2.5))
         converged = converged | ((near | (step <= convergence.settled_pu)) & finite)
         finished, last_step = converged | ~finite, step
-        if not bits(~finished):
+        if not bits(~finished) or turn == _MOST_ITERATIONS - 1:
             break
         if turn >= plain_turns:
             extrapolate(turn - plain_turns, len(ends), convergence.stride, u, last_u, work.spare)
