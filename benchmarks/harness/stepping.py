@@ -35,8 +35,8 @@ WORLD_COUNTS = (1, 4, 16, 64, WORLDS, 1024, MANY_WORLDS)
 PEER_AGREEMENT_PU = 0.004
 """The most that a node's mean voltage may differ. The peer's phases are not quite balanced."""
 _COMPARED_STEPS = 100
-_FEW_WORLDS_REPEATS = 5
-"""Their episode takes under a second of wall time, in which a single stall of the machine would show."""
+_FEW_WORLDS_REPEATS = 15
+"""Their episode takes under a second, and a virtual machine's cores change speed every five or ten."""
 _CONTROLS = ("taps", "storage", "replicas")
 _PARTS = {
     "grid.solver": "power flow",
