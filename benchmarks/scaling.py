@@ -29,7 +29,7 @@ from g2g_env.sim.layout import Port
 
 IEEE123 = Path(g2g_env.__file__).parent / "data" / "feeders" / "ieee123" / "Master.dss"
 WORLDS = 64
-ROUNDS = 7
+ROUNDS, COMPARED_ROUNDS = 7, 200
 SITE_KW, SWING_KW = 600.0, 50.0
 
 
@@ -102,18 +102,20 @@ def figures(path: Path) -> Iterator[float]:
     """A step's µs in each of the rounds, and then the kB."""
     feeder = load_feeder(path)
     grid = attach(FastGrid, feeder, WORLDS)
-    for _ in range(ROUNDS):
+    for _ in range(COMPARED_ROUNDS):
         yield step_us(grid, steps_for(feeder), rounds=1)
     yield held_kb(feeder)
 
 
 def compare(paths: list[Path], checkout: Path) -> None:
-    """The two revisions take turns, round by round, so that they meet the same load on the machine."""
+    """The two revisions take turns on one core, round by round, so that they meet the same load."""
     if not (checkout / "g2g_env" / "__init__.py").is_file():
         raise InputError(f"--against: {checkout} is no checkout of this project, as it holds no g2g_env.")
     print(
         "| Feeder | Step, µs | There, µs | Ratio | Memory, kB | There, kB | Ratio |\n|---" + "|--:" * 6 + "|"
     )
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     environment = {**os.environ, "PYTHONPATH": str(checkout.resolve())}
     for path in paths:
         command, pipe, pairs = [sys.executable, __file__, "--serve", str(path)], subprocess.PIPE, []
@@ -126,7 +128,7 @@ def compare(paths: list[Path], checkout: Path) -> None:
                 if not (there := other.stdout.readline()):
                     raise InputError(f"--against: {checkout} failed on {path}.")
                 pairs.append((here, float(there)))
-        rows = np.min(pairs[:-1], axis=0), pairs[-1]
+        rows = np.mean(pairs[:-1], axis=0), pairs[-1]
         print(f"| {name_of(path)} |", *(f"{a:,.1f} | {b:,.1f} | {a / b:.2f} |" for a, b in rows))
 
 
