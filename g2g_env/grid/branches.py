@@ -8,6 +8,7 @@ With m the voltage across a branch over its rated voltage, OpenDSS's models all 
     above            y = y_high
 
 all times a smooth step at `cutoff` for a ZIPV load. A branch that draws S at m = 1 has y = conj(S).
+A law with `e` has neither `i` nor `p`.
 """
 
 from collections.abc import Iterator
@@ -122,10 +123,12 @@ def _load_law(loads: Any, y: complex, fixed_q: complex, dead: float) -> Law:
 
 def _with_exponents(law: Law, watts: float, vars_: float) -> Law:
     """P ~ m^watts and Q ~ m^vars. Exponents of 0, 1 and 2 need no power function."""
-    terms = dict.fromkeys("pize", 0j)
+    if not {watts, vars_} <= {0, 1, 2}:
+        return replace(law, z=0, e=law.nominal, a=watts - 2, b=vars_ - 2)
+    terms = dict.fromkeys("piz", 0j)
     for exponent, part in ((watts, law.nominal.real), (vars_, 1j * law.nominal.imag)):
-        terms["piz"[int(exponent)] if exponent in (0, 1, 2) else "e"] += part
-    return replace(law, p=terms["p"], i=terms["i"], z=terms["z"], e=terms["e"], a=watts - 2, b=vars_ - 2)
+        terms["piz"[int(exponent)]] += part
+    return replace(law, p=terms["p"], i=terms["i"], z=terms["z"])
 
 
 def generator_branches(engine: Engine, volts: Complexes) -> list[Branch] | None:

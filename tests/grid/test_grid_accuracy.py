@@ -123,6 +123,7 @@ ELEMENTS = {
     "model 6": "New Load.six bus1=end kv=12.47 kw=1500 kvar=60 model=6",
     **{f"delta, model {model}": f"{BIG} conn=delta model={model}" for model in (1, 2, 5)},
     "cvr": f"{BIG} model=4 cvrwatts=0.8 cvrvars=3.5 vminpu=0.6 vmaxpu=1.3",
+    "cvr, one whole exponent": f"{BIG} model=4 cvrwatts=1 cvrvars=2.5 vminpu=0.6 vmaxpu=1.3",
     "zipv": f"{BIG} model=8 zipv=[0.2 0.3 0.5 0.6 0.1 0.3 0]",
     "zipv with a cut-off": "New Load.z bus1=end kv=12.47 kw=20 model=8 zipv=[0.2 0.3 0.5 0.6 0.1 0.3 0.93]",
     "high vlowpu": f"{BIG} vlowpu=0.9",

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from g2g_env.grid.solver.lanes import (
     Lanes,
@@ -13,7 +14,6 @@ from g2g_env.grid.solver.lanes import (
     exp,
     get_real,
     inverse_sqrt,
-    spread,
     sqrt,
     times_by_part,
     where,
@@ -24,6 +24,19 @@ from g2g_env.sim.native import seldom
 
 
 @part
+def _powers(series: NDArray[Any], kind: Any, offset: Lanes) -> Lanes:
+    """Horner's rule, three terms at a time, so that it waits for one product and not three."""
+    square = offset * offset
+    terms = series[kind, 0]
+    total = add_product(add_product(terms.constant, terms.linear, offset), terms.square, square)
+    for k in range(1, series.shape[1]):
+        terms = series[kind, np.uint64(k)]
+        lower = add_product(add_product(terms.constant, terms.linear, offset), terms.square, square)
+        total = add_product(lower, total, square * offset)
+    return total
+
+
+@part
 def admittance(laws: Laws, branch: Any, voltage: Lanes) -> Lanes:
     """By the form in `branches.py`. A case that no lane is in is skipped, which changes no lane's result."""
     law, rare, square = laws.branches[branch], laws.rare[branch], abs_squared(voltage)
@@ -31,13 +44,10 @@ def admittance(laws: Laws, branch: Any, voltage: Lanes) -> Lanes:
         y = add_product(law.z, law.p, 1.0 / where(square > law.high, law.high, square))
     else:
         inverse = inverse_sqrt(square)
-        y = add_product(law.z, add_product(law.i, law.p, inverse), inverse)
-        if seldom(law.kind != POLYNOMIAL):
-            series, offset = laws.series[np.uint64(law.kind)], inverse - law.centre
-            powers = spread(square, series[0])
-            for term in range(1, len(series)):
-                powers = add_product(series[np.uint64(term)], powers, offset)
-            y = y + times_by_part(powers, law.e)
+        if law.kind == POLYNOMIAL:
+            y = add_product(law.z, add_product(law.i, law.p, inverse), inverse)
+        else:
+            y = times_by_part(_powers(laws.series, np.uint64(law.kind), inverse - law.centre), law.e) + law.z
         if bits(square > law.high):
             y = where(square > law.high, rare.y_high, y)
     if seldom(bits(square <= law.floor)):

@@ -38,7 +38,7 @@ class Laws(Struct):
     unopened: NDArray[np.uint32]
     """The nodes to clear before currents are added. A branch that `opens` its node overwrites it."""
     series: NDArray[Any]
-    """(kinds, terms): m^a + j m^b as a polynomial in 1 / m - `centre`, from the highest power down."""
+    """(kinds, threes): m^a + j m^b as a polynomial in 1 / m - `centre`, from the highest powers down."""
 
 
 def merged(branches: Sequence[Branch]) -> list[Branch]:
@@ -98,7 +98,7 @@ def make_laws(
         rare=table("", "dead low second_share", "nominal y_dead y_low i_low y_high"),
         ends=table("first second", "first_weight second_weight", "idle"),
         unopened=np.array(sorted(set(position.values()) - opened), np.uint32),
-        series=_series(kinds).astype(dtype),
+        series=_series(kinds, dtype),
     )
 
 
@@ -117,13 +117,13 @@ def _powers(a: float, b: float, inverse: Floats) -> Any:
     return inverse**-a + 1j * inverse**-b
 
 
-def _series(kinds: list[tuple[float, float, float, float]]) -> Complexes:
+def _series(kinds: list[tuple[float, float, float, float]], dtype: np.dtype[Any]) -> NDArray[Any]:
     """The library's `pow` is not vectorised. In the usual band of 5%, six terms do."""
     found = []
     for a, b, *span in kinds:
         fit = Chebyshev.interpolate(partial(_powers, a, b), 40, span).trim(_SERIES_ERROR)
         found.append(fit.convert(span, Polynomial, np.subtract(span, np.mean(span))).coef)
-    table = np.zeros((len(found), max(map(len, found), default=0)), np.complex128)
+    table = np.zeros((len(found), -(-max(map(len, found), default=1) // 3) * 3), dtype)
     for row, terms in zip(table, found, strict=True):
         row[-len(terms) :] = terms[::-1]
-    return table
+    return table.view([("square", dtype), ("linear", dtype), ("constant", dtype)])

@@ -58,7 +58,18 @@ def make_sweeps(factors: Factors, dtype: DTypeLike) -> tuple[Sweep, Sweep]:
             for first in range(0, len(later), _TALLEST):
                 some = slice(first, first + _TALLEST)
                 forward.append(_Panel((start, depth), later[some], group, passed[some].T))
-    return _sweep(forward, factors.position, dtype), _sweep(backward, factors.position, dtype)
+    return _sweep(_joined(forward), factors.position, dtype), _sweep(backward, factors.position, dtype)
+
+
+def _joined(panels: list[_Panel]) -> list[_Panel]:
+    """Those that add to the same rows in the same turn become one, as the houses on a transformer do."""
+    found: dict[object, _Panel] = {}
+    for panel in panels:
+        if other := found.get(key := (panel.turn, *panel.targets)):
+            weights = np.vstack([other.weights, panel.weights])
+            panel = panel._replace(sources=[*other.sources, *panel.sources], weights=weights)
+        found[key] = panel
+    return list(found.values())
 
 
 def _groups(factors: Factors) -> list[list[int]]:
