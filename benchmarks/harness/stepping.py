@@ -35,8 +35,8 @@ WORLD_COUNTS = (1, 4, 16, 64, WORLDS, 1024, MANY_WORLDS)
 PEER_AGREEMENT_PU = 0.004
 """The most that a node's mean voltage may differ. The peer's phases are not quite balanced."""
 _COMPARED_STEPS = 100
-_FEW_WORLDS_REPEATS = 15
-"""Their episode takes under a second, and a virtual machine's cores change speed every five or ten."""
+_FEW_WORLDS_EPISODES, _BUSY_EPISODES = 15, 5
+"""An episode of few worlds takes under a second. A virtual core changes speed every five or ten."""
 _CONTROLS = ("taps", "storage", "replicas")
 _PARTS = {
     "grid.solver": "power flow",
@@ -139,21 +139,21 @@ def by_threads(name: str, plan: Plan) -> dict[str, Any]:
     _prepare_scenarios(name)
     few, many = _one_and_two_threads(name, WORLDS), _one_and_two_threads(name, MANY_WORLDS)
 
-    def timed(contestants: dict[str, Contestant], worlds: int, steps: int) -> dict[str, float]:
-        repeats = _FEW_WORLDS_REPEATS if worlds == WORLDS else 1
-        step_us = interleaved(contestants, repeats * steps, repeats * plan.rounds // 2, time.perf_counter)
+    def timed(contestants: dict[str, Contestant], worlds: int, episodes: int = 1) -> dict[str, float]:
+        steps, rounds = episodes * plan.episode_steps, episodes * plan.rounds
+        step_us = interleaved(contestants, steps, rounds // 2, time.perf_counter)
         return {key: us / worlds for key, us in step_us.items()}
 
     # In the same rounds, since a virtual machine's cores move about its host.
-    many_us = timed(many | _unrelated_power_flows(name), MANY_WORLDS, plan.episode_steps)
+    many_us = timed(many | _unrelated_power_flows(name), MANY_WORLDS)
     gain = many_us.pop("in turn") / many_us.pop("at once")
     results = {
-        str(WORLDS): timed(few, WORLDS, plan.episode_steps),
+        str(WORLDS): timed(few, WORLDS, _FEW_WORLDS_EPISODES),
         str(MANY_WORLDS): many_us,
         "machine_gain": gain,
     }
     with busy_core():
-        few_us, many_us = timed(few, WORLDS, plan.episode_steps), timed(many, MANY_WORLDS, plan.window_steps)
+        few_us, many_us = timed(few, WORLDS, _BUSY_EPISODES), timed(many, MANY_WORLDS)
     return results | {"busy": {str(WORLDS): few_us, str(MANY_WORLDS): many_us}}
 
 

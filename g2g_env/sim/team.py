@@ -120,7 +120,7 @@ class Account:
     only for a moment, and for longer each time until they pay again.
     """
 
-    _FIRST_S, _PROVEN_S, _MOST_S = 0.005, 0.02, 0.04
+    _FIRST_S, _MOST_S = 0.005, 0.02
     _SHORTEST_REST_S, _LONGEST_REST_S = 0.008, 0.5
 
     def __init__(self) -> None:
@@ -129,7 +129,7 @@ class Account:
 
     def enter(self, saved_s: float, now_s: float) -> None:
         self._credit_s = min(self._credit_s + saved_s, self._MOST_S)
-        if self._credit_s >= self._PROVEN_S:
+        if self._credit_s == self._MOST_S:
             self._rest_s = self._SHORTEST_REST_S
         elif self._credit_s < 0:
             self._credit_s, self.resting_until_s = self._FIRST_S, now_s + self._rest_s
