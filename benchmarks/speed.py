@@ -1,6 +1,6 @@
 """Time the envs beside openg2g, and set each of the project's speed targets beside what is measured.
 
-python benchmarks/speed.py                    everything, in about ten minutes
+python benchmarks/speed.py                    everything, in a quarter of an hour
 python benchmarks/speed.py peer profile       only these sections
 python benchmarks/speed.py --docs             everything, and rewrite the figures of docs/performance.md
 python benchmarks/speed.py --load FILE        show stored results again; with --docs, write them there
