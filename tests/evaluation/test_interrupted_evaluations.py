@@ -78,6 +78,15 @@ def test_a_requeued_job_goes_on_with_the_agent_that_it_was_at(launch, runs, ran,
     assert ran.count("faulty.Holds") == runs  # between two launches, its code may have changed
 
 
+@pytest.fixture
+def _ctrl_c_heard():
+    """A shell starts a background job with Ctrl-C ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.mark.usefixtures("_ctrl_c_heard")
 def test_ctrl_c_keeps_what_is_done_unless_that_would_replace_a_whole_evaluation(ran, episodes):
     for first, overwrite in (("none", "false"), ("fixed-128", "true")):
         ran.before["fixed-min"] = lambda: signal.raise_signal(signal.SIGINT)
