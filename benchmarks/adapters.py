@@ -10,7 +10,8 @@ import argparse
 import sys
 import time
 
-from harness.timing import WORLDS, Contestant, Plan, RandomPlay, SB3Play, interleaved, one_core, windows
+from harness.affinity import one_core
+from harness.timing import WORLDS, Contestant, Plan, RandomPlay, SB3Play, interleaved, windows
 
 from g2g_env.ids import PAPER_SYSTEMS
 

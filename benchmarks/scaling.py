@@ -20,6 +20,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from harness.affinity import one_core
 
 import g2g_env
 from g2g_env.errors import InputError
@@ -114,12 +115,13 @@ def compare(paths: list[Path], checkout: Path) -> None:
     print(
         "| Feeder | Step, µs | There, µs | Ratio | Memory, kB | There, kB | Ratio |\n|---" + "|--:" * 6 + "|"
     )
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     environment = {**os.environ, "PYTHONPATH": str(checkout.resolve())}
     for path in paths:
         command, pipe, pairs = [sys.executable, __file__, "--serve", str(path)], subprocess.PIPE, []
-        with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=environment) as other:
+        with (
+            one_core(0),
+            subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=environment) as other,
+        ):
             assert other.stdin and other.stdout
             if not Path(other.stdout.readline().strip()).is_relative_to(checkout.resolve()):
                 raise InputError(f"--against: Python did not take g2g_env from {checkout}.")

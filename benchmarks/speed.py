@@ -22,8 +22,9 @@ from pathlib import Path
 from typing import Any
 
 from harness import page, processes, stepping
+from harness.affinity import cores
 from harness.targets import targets
-from harness.timing import CannotMeasureError, Plan, cores
+from harness.timing import CannotMeasureError, Plan
 
 from g2g_env.errors import InputError, unknown
 from g2g_env.files.formats import read_json, write_json

@@ -19,7 +19,8 @@ from llvmlite.binding import get_host_cpu_features
 import g2g_env
 from g2g_env import ENV_IDS
 
-from .timing import MANY_WORLDS, WORLDS, CannotMeasureError, Plan, cores
+from .affinity import cores
+from .timing import MANY_WORLDS, WORLDS, CannotMeasureError, Plan
 
 WORKER = Path(__file__).with_name("worker.py")
 _MOUNT_READ_ONLY = 'mount --bind -o ro "$0" "$0" && exec "$@"'

@@ -15,6 +15,7 @@ from g2g_env.scenarios import System, load_library, load_system
 from g2g_env.sim import Scenario
 from g2g_env.sim.stages import Program
 
+from .affinity import busy_core, cores, one_core
 from .timing import (
     MANY_WORLDS,
     WORLDS,
@@ -24,10 +25,7 @@ from .timing import (
     ParallelPlay,
     Plan,
     RandomPlay,
-    busy_core,
-    cores,
     interleaved,
-    one_core,
     windows,
 )
 
